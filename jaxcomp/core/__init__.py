@@ -1,0 +1,1 @@
+"""The loop, its results, and the pieces that every method is built from."""

@@ -1,0 +1,118 @@
+"""Vector-space operations on pytrees. A complex leaf counts as a pair of real ones."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+PyTree = Any
+Scalar = Array | float
+
+
+def real_dtype(x: PyTree) -> np.dtype:
+    """The real floating type in which scalars about `x` are computed."""
+    dtypes = [jnp.finfo(jnp.result_type(leaf, float)).dtype for leaf in jax.tree.leaves(x)]
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=np.dtype("float32"))
+
+
+def epsilon(x: PyTree) -> float:
+    """The machine precision of `x`."""
+    return float(jnp.finfo(real_dtype(x)).eps)
+
+
+def size(x: PyTree) -> int:
+    """The number of entries."""
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(x))
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    """x + y."""
+    return jax.tree.map(operator.add, x, y)
+
+
+def sub(x: PyTree, y: PyTree) -> PyTree:
+    """x − y."""
+    return jax.tree.map(operator.sub, x, y)
+
+
+def scale(a: Scalar, x: PyTree) -> PyTree:
+    """a·x."""
+    return jax.tree.map(lambda leaf: _like(a, leaf) * leaf, x)
+
+
+def add_scaled(x: PyTree, a: Scalar, y: PyTree) -> PyTree:
+    """x + a·y."""
+    return add(x, scale(a, y))
+
+
+def interpolate(x: PyTree, y: PyTree, weight: Scalar) -> PyTree:
+    """(1 − weight)·x + weight·y, exactly x where the two agree."""
+    return add_scaled(x, weight, sub(y, x))
+
+
+def zeros_like(x: PyTree) -> PyTree:
+    """Zeros of the shape, type and sharding of `x`."""
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
+    """`x` if the scalar condition holds, else `y`."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
+
+
+def total(x: PyTree) -> Array:
+    """The sum of all entries."""
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(operator.add, sums) if sums else jnp.zeros(())
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """Re⟨x, y⟩, without a matrix product, which an accelerator would round more coarsely."""
+    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))
+
+
+def norm(x: PyTree) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(inner(x, x))
+
+
+def max_abs(x: PyTree) -> Array:
+    """The largest modulus of an entry, or zero if there is none."""
+    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def all_true(conditions: PyTree | Iterable[Any]) -> Array:
+    """Whether every entry of every leaf is true."""
+    verdicts = [jnp.all(leaf) for leaf in jax.tree.leaves(conditions)]
+    return functools.reduce(operator.and_, verdicts) if verdicts else jnp.asarray(True)
+
+
+def all_finite(x: PyTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return all_true(jax.tree.map(jnp.isfinite, x))
+
+
+def scatter_pattern(x: PyTree) -> PyTree:
+    """Fixed numbers in (0, 1] shaped like `x`, irregular enough to stand in for random ones."""
+
+    def pattern(index: int, leaf: Array) -> Array:
+        bits = jnp.full((), index + 1, jnp.uint32)
+        for axis in range(leaf.ndim):
+            bits = jnp.broadcast_to(bits, leaf.shape) * np.uint32(40503)
+            bits += jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+        bits *= np.uint32(2654435761)
+        bits = (bits ^ (bits >> 15)) * np.uint32(2246822519)
+        return (((bits >> 16) + 1).astype(real_dtype(leaf)) / 65536).astype(leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(x)
+    return structure.unflatten([pattern(index, leaf) for index, leaf in enumerate(leaves)])
+
+
+def _like(a: Scalar, leaf: Array) -> Array:
+    return jnp.asarray(a).astype(jnp.result_type(leaf))

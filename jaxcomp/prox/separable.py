@@ -1,0 +1,211 @@
+"""Penalties that act on each coordinate alone, and so honour any diagonal metric."""
+
+import functools
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomp.core import inputs, tree
+from jaxcomp.core.inputs import Requirement, as_arrays, spread
+from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.tree import PyTree, Scalar
+
+
+def modulus(x: Array) -> Array:
+    """|x|, with derivative zero at zero."""
+    return jnp.where(x == 0, 0, jnp.abs(jnp.where(x == 0, 1, x)))
+
+
+def weighted(weight: Array, amount: Array) -> Array:
+    """weight·amount, where an infinite weight on nothing costs nothing."""
+    return jnp.where(jnp.isinf(weight) & (amount == 0), 0, weight) * amount
+
+
+def soft_threshold(v: Array, weight: Array, step: Array) -> Array:
+    """Shrink each modulus by step·weight, keeping its sign or phase."""
+    # Infinite weights stay out of the arithmetic, where they would turn derivatives into NaN.
+    barred = jnp.isinf(weight)
+    threshold = step * jnp.where(barred, 0, weight)
+    dropped = barred | ((jnp.abs(v) <= threshold) & (threshold > 0))
+    if jnp.iscomplexobj(v):
+        phase = v / jnp.abs(jnp.where(v == 0, 1, v)).astype(v.dtype)
+    else:
+        phase = jnp.sign(v)
+    return jnp.where(dropped, 0, v - threshold.astype(v.dtype) * phase)
+
+
+class Separable(Penalty):
+    """A sum of functions of one coordinate each."""
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+
+class L1(Separable):
+    """Σ weightᵢ·|xᵢ|."""
+
+    weight: PyTree
+
+    def requirements(self) -> Iterable[Requirement]:
+        return [inputs.non_negative("weight", self.weight)]
+
+    def value(self, x: PyTree) -> Array:
+        weight = spread("weight", self.weight, x)
+        return tree.total(jax.tree.map(weighted, weight, jax.tree.map(modulus, x)))
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        weight, step = spread("weight", self.weight, v), spread("step", step, v)
+        return jax.tree.map(soft_threshold, v, weight, step)
+
+
+class SquaredL2(Separable):
+    """½ Σ weightᵢ·|xᵢ|²."""
+
+    weight: PyTree
+
+    def requirements(self) -> Iterable[Requirement]:
+        return [inputs.finite_non_negative("weight", self.weight)]
+
+    def value(self, x: PyTree) -> Array:
+        def term(weight: Array, leaf: Array) -> Array:
+            return weight * jnp.real(jnp.conj(leaf) * leaf) / 2
+
+        return tree.total(jax.tree.map(term, spread("weight", self.weight, x), x))
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        def shrink(leaf: Array, weight: Array, step: Array) -> Array:
+            return leaf / (1 + step * weight).astype(jnp.result_type(leaf, float))
+
+        return jax.tree.map(shrink, v, spread("weight", self.weight, v), spread("step", step, v))
+
+    @property
+    def convexity(self) -> Scalar:
+        weights = [jnp.asarray(leaf) * 1.0 for leaf in jax.tree.leaves(self.weight)]
+        return functools.reduce(jnp.minimum, [jnp.min(w, initial=jnp.inf) for w in weights])
+
+
+class ElasticNet(Separable):
+    """Σ l1ᵢ·|xᵢ| + ½ Σ l2ᵢ·|xᵢ|²."""
+
+    lasso: L1
+    ridge: SquaredL2
+
+    def value(self, x: PyTree) -> Array:
+        self._check_fit(x)
+        return self.lasso.value(x) + self.ridge.value(x)
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        self._check_fit(v)
+        return self.ridge.prox(self.lasso.prox(v, step), step)
+
+    @property
+    def convexity(self) -> Scalar:
+        return self.ridge.convexity
+
+    def _check_fit(self, x: PyTree) -> None:
+        spread("l1", self.lasso.weight, x)
+        spread("l2", self.ridge.weight, x)
+
+
+class Box(Separable):
+    """The indicator of lower ≤ x ≤ upper."""
+
+    lower: PyTree
+    upper: PyTree
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield Requirement("lower", self.lower, lambda v: v < np.inf, "a number below infinity")
+        yield Requirement("upper", self.upper, lambda v: v > -np.inf, "a number above -infinity")
+        ordered = in_order(self.lower, self.upper)
+        yield Requirement("lower", ordered, lambda holds: holds, "at most upper")
+
+    def value(self, x: PyTree) -> Array:
+        inside = jax.tree.map(lambda v, low, high: (low <= v) & (v <= high), x, *self._bounds(x))
+        return jnp.where(tree.all_true(inside), 0, jnp.inf).astype(tree.real_dtype(x))
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        def clip(leaf: Array, lower: Array, upper: Array) -> Array:
+            # `jnp.clip` would split the derivative in halves on a bound.
+            return jnp.where(leaf < lower, lower, jnp.where(leaf > upper, upper, leaf))
+
+        return jax.tree.map(clip, v, *self._bounds(v))
+
+    def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            raise TypeError("x must be real under a box or non_negative constraint")
+        return spread("lower", self.lower, x), spread("upper", self.upper, x)
+
+
+def in_order(lower: PyTree, upper: PyTree) -> PyTree:
+    """lower ≤ upper entry by entry, where either may be a pytree prefix of the other."""
+    if jax.tree.structure(lower).num_nodes == 1:
+        return jax.tree.map(lambda high: _at_most(lower, high), upper)
+    if jax.tree.structure(upper).num_nodes == 1:
+        return jax.tree.map(lambda low: _at_most(low, upper), lower)
+    lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is not lower)
+    try:
+        highs = structure.flatten_up_to(upper)
+    except ValueError as error:
+        raise ValueError("lower and upper have different structures") from error
+    return list(map(in_order, lows, highs))
+
+
+def _at_most(lower: Array, upper: Array) -> Array:
+    try:
+        np.broadcast_shapes(jnp.shape(lower), jnp.shape(upper))
+    except ValueError as error:
+        shapes = f"{jnp.shape(lower)} and {jnp.shape(upper)}"
+        raise ValueError(f"lower and upper have shapes {shapes}, which do not fit") from error
+    return lower <= upper
+
+
+def none() -> Penalty:
+    """Ψ = 0: smooth, unconstrained minimisation."""
+    return Zero()
+
+
+def l1(weight: PyTree = 1.0) -> Penalty:
+    """Σ weightᵢ·|xᵢ|. A zero weight frees a coordinate, and an infinite one pins it to zero.
+
+    >>> l1(1.0).prox(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
+    [-2.0, 0.0, 1.0]
+    """
+    return L1(as_arrays(weight))
+
+
+def squared_l2(weight: PyTree = 1.0) -> Penalty:
+    """½ Σ weightᵢ·|xᵢ|², the ridge penalty.
+
+    >>> squared_l2(3.0).prox(jnp.array([4.0, -8.0]), 1.0).tolist()
+    [1.0, -2.0]
+    """
+    return SquaredL2(as_arrays(weight))
+
+
+def elastic_net(l1: PyTree = 1.0, l2: PyTree = 1.0) -> Penalty:
+    """Σ l1ᵢ·|xᵢ| + ½ Σ l2ᵢ·|xᵢ|².
+
+    >>> elastic_net(1.0, 1.0).prox(jnp.array([-3.0, 0.5]), 1.0).tolist()
+    [-1.0, 0.0]
+    """
+    l1, l2 = as_arrays(l1), as_arrays(l2)
+    inputs.enforce(inputs.non_negative("l1", l1), inputs.finite_non_negative("l2", l2))
+    return ElasticNet(L1(l1), SquaredL2(l2))
+
+
+def box(lower: PyTree, upper: PyTree) -> Penalty:
+    """The constraint lower ≤ x ≤ upper. Bounds may be infinite.
+
+    >>> box(0.0, 1.0).prox(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
+    [0.0, 0.5, 1.0]
+    """
+    return Box(as_arrays(lower), as_arrays(upper))
+
+
+def non_negative() -> Penalty:
+    """The constraint x ≥ 0."""
+    return Box(0.0, np.inf)
