@@ -199,3 +199,8 @@ def spread(name: str, parameter: PyTree, x: PyTree) -> PyTree:
             f"{name} has structure {structure}, which does not fit x's {jax.tree.structure(x)}"
         ) from error
     return structure.unflatten(list(map(over_subtree, values, subtrees)))
+
+
+def with_float_scalars(value: PyTree) -> PyTree:
+    """Python integers as floats, so that going from 1 to 0.5 does not recompile."""
+    return jax.tree.map(lambda leaf: float(leaf) if type(leaf) is int else leaf, value)

@@ -40,6 +40,11 @@ def sub(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(operator.sub, x, y)
 
 
+def multiply(x: PyTree, y: PyTree) -> PyTree:
+    """The product, entry by entry."""
+    return jax.tree.map(operator.mul, x, y)
+
+
 def scale(a: Scalar, x: PyTree) -> PyTree:
     """a·x."""
     return jax.tree.map(lambda leaf: _like(a, leaf) * leaf, x)

@@ -1,0 +1,75 @@
+"""Control flow that behaves under `vmap` and `shard_map`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import tree
+from jaxcomp.core.tree import PyTree
+
+T = TypeVar("T")
+
+
+def varying_axes(x: PyTree) -> frozenset[str]:
+    """The `shard_map` axes along which any leaf, an array or its type, differs between devices."""
+    kinds = [
+        leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(x)
+    ]
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in kinds))
+
+
+def vary_over(x: T, axes: frozenset[str]) -> T:
+    """Type every leaf of `x` as varying along `axes`."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, x) if axes else x
+
+
+def vary_like(x: T, *others: PyTree) -> T:
+    """Type every leaf of `x` as varying wherever `x` or `others` do; outside `shard_map`, `x`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return x
+    return vary_over(x, varying_axes((x, others)))
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop` for a carry in which constants sit beside per-device data."""
+    carry = vary_like(carry)
+    return lax.while_loop(condition, lambda now: vary_like(body(now), carry), carry)
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` for branches in which constants sit beside per-device data."""
+    return lax.cond(
+        condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition)
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Array) -> Array:
+    """The condition itself; under `vmap`, whether it holds for any member, unbatched."""
+    return condition
+
+
+@any_in_batch.def_vmap
+def _any_over_axis(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_in_batch(jnp.any(condition)), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where the condition holds, else `otherwise`.
+
+    Under `vmap`, `lax.cond` would always compute. This skips the work if no member needs it.
+    """
+    return cond(
+        any_in_batch(condition),
+        lambda: tree.where(condition, compute(), otherwise),
+        lambda: otherwise,
+    )

@@ -1,0 +1,117 @@
+"""What a method is: a state, and a function that advances it by one trial."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, inputs, line_search, tree
+from jaxcomp.core.inputs import Checked, Requirement
+from jaxcomp.core.problem import Point, Problem
+from jaxcomp.core.solution import Counts
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree, Scalar
+
+
+class State(Struct):
+    """What every method carries from one trial to the next. Each method adds its own fields.
+
+    Attributes:
+        x: the answer so far, in the domain of Ψ.
+        value: φ(x).
+        residual: the norm of a subgradient of φ at x, or of the gradient mapping that led to x.
+        rounding: ε·L‖x‖ for the L behind `residual`. A step shorter than ε‖x‖ is lost, so a
+            residual below this says nothing.
+        oracle: a point at or next to x, with f and ∇f there.
+        L: the Lipschitz estimate that the next trial uses.
+        accepted: whether the last trial was accepted, and so completed an iteration.
+        counts: the oracle calls so far.
+    """
+
+    x: PyTree
+    value: Array
+    residual: Array
+    rounding: Array
+    oracle: Point
+    L: Array
+    accepted: Array
+    counts: Counts
+
+
+class Method(Checked):
+    """A minimisation method: an immutable pytree of options, with `init` and `step`."""
+
+    def init(self, problem: Problem, x0: PyTree) -> Any:
+        """The `State` before the first trial."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The `State` after one line-search trial, accepted or not."""
+        raise NotImplementedError
+
+
+class Backtracking(Method):
+    """A method that multiplies L by `gamma_u` after a rejection, and else divides by `gamma_d`.
+
+    `L0` is the first estimate of f's Lipschitz constant; `None` measures it at the start.
+    """
+
+    L0: Scalar | None = None
+    gamma_u: Scalar = 2.0
+    gamma_d: Scalar = 2.0
+
+    def __post_init__(self) -> None:
+        inputs.require_scalars(L0=self.L0, gamma_u=self.gamma_u, gamma_d=self.gamma_d)
+        super().__post_init__()
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield inputs.positive("L0", self.L0)
+        yield Requirement("gamma_u", self.gamma_u, lambda v: (v > 1) & (v < jnp.inf), "above 1")
+        yield Requirement("gamma_d", self.gamma_d, lambda v: (v >= 1) & (v < jnp.inf), "at least 1")
+
+    def raised(self, L: Array) -> Array:
+        """L after a rejected trial."""
+        return L * jnp.asarray(self.gamma_u, L.dtype)
+
+    def lowered(self, problem: Problem, y: Point, residual: Array, M: Array) -> Array:
+        """L after a step from `y` that was accepted at `M`."""
+        target = M / jnp.asarray(self.gamma_d, M.dtype)
+        return line_search.lower_lipschitz(problem, y, residual, M, target)
+
+
+def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
+    """The fields of `State` at `x0`, which is first moved into the domain of Ψ if need be."""
+    x0 = inputs.as_variable("x0", x0)
+    outside = (problem.psi(x0) == jnp.inf) & tree.all_finite(x0)
+    x = control.cond(outside, lambda: problem.prox(x0, tree.epsilon(x0)), lambda: x0)
+    point = problem.evaluate(x)
+    # The first residual uses the measured L: at an L0 far too small, any point looks optimal.
+    L = line_search.estimate_lipschitz(problem, point)
+    T = problem.descend(x, point.grad, 1 / L)
+    residual = L * problem.metric.norm(tree.sub(x, T))
+    finite = tree.all_finite(point)
+    return {
+        **arrival(problem, x, point.f, jnp.where(finite, residual, jnp.nan), point, L),
+        "L": L if L0 is None else jnp.asarray(L0).astype(L.dtype),
+        "accepted": jnp.asarray(True),
+        "counts": Counts.zero().plus(f=2, grad=2, prox=1 + jnp.int32(outside)),
+    }
+
+
+def arrival(
+    problem: Problem, x: PyTree, f: Array, residual: Array, oracle: Point, L: Array
+) -> dict[str, Any]:
+    """The fields of `State` that describe a new answer `x`, reached by a step with constant `L`."""
+    return {
+        "x": x,
+        "value": f + problem.psi(x),
+        "residual": lax.stop_gradient(residual),
+        "rounding": lax.stop_gradient(tree.epsilon(x) * L * problem.metric.norm(x)),
+        "oracle": oracle,
+    }
+
+
+def settle(accepted: Array, success: Any, failure: Any, counts: Counts) -> Any:
+    """The state `success` if the trial was accepted, else `failure`, with the calls it made."""
+    return tree.where(accepted, success, failure).replace(accepted=accepted, counts=counts)

@@ -1,0 +1,177 @@
+"""What a solve returns."""
+
+import enum
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomp.core import inputs
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these.
+
+    >>> Status.MAX_STEPS.advice
+    'The step limit came first: raise max_steps, loosen tol, or rescale the variables.'
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    LINE_SEARCH_FAILED = 3
+    NON_FINITE = 4
+    INVALID_INPUT = 5
+
+    @property
+    def advice(self) -> str:
+        """What happened and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.CONVERGED: "The tolerance was met.",
+    Status.MAX_STEPS: (
+        "The step limit came first: raise max_steps, loosen tol, or rescale the variables."
+    ),
+    Status.STALLED: "Rounding allows no more progress: loosen tol or atol, or use float64.",
+    Status.LINE_SEARCH_FAILED: (
+        "No step size gave descent: check that f is smooth, that its gradient is right, and "
+        "that it is convex if the method needs that."
+    ),
+    Status.NON_FINITE: (
+        "A NaN or an infinity appeared: check the data, the start, and that the problem is "
+        "bounded below."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument is out of range: repeat the call outside jit and vmap to see which."
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside any transformation ended without converging."""
+
+
+class Counts(Struct):
+    """Calls of the oracle: values of f, gradients of f, and proxes of Ψ.
+
+    A gradient reuses the forward pass of a counted value, so for least squares `f + grad` is the
+    number of matrix-vector products.
+    """
+
+    f: Array
+    grad: Array
+    prox: Array
+
+    @staticmethod
+    def zero() -> "Counts":
+        """No calls."""
+        return Counts(*[jnp.zeros((), jnp.int32)] * 3)
+
+    def plus(self, f: Any = 0, grad: Any = 0, prox: Any = 0) -> "Counts":
+        """These counts with further calls, given as integers or booleans."""
+        return Counts(
+            self.f + jnp.int32(f), self.grad + jnp.int32(grad), self.prox + jnp.int32(prox)
+        )
+
+
+class History(Struct):
+    """Entry k describes the solve after iteration k + 1; entries past the last are NaN.
+
+    Attributes:
+        value: φ.
+        residual: the quantity that the stopping rule watches.
+        lipschitz: the estimate of f's Lipschitz constant that the next iteration starts from.
+        counts: the oracle calls so far, as floating-point numbers.
+    """
+
+    value: Array
+    residual: Array
+    lipschitz: Array
+    counts: Counts
+
+
+class Solution(Struct):
+    """The result of a solve. Under `vmap` every field gains the batch axis.
+
+    Attributes:
+        x: the answer, with the structure of the start.
+        value: φ(x).
+        status: how the solve ended, as an integer that compares with `Status`.
+        residual: the quantity that the stopping rule compared with its tolerance.
+        num_steps: the number of iterations, which are accepted steps.
+        counts: all calls of the oracle, those of the stopping rule included.
+        aux: f's auxiliary output at x, if `has_aux`.
+        history: a `History`, if one was asked for.
+    """
+
+    x: PyTree
+    value: Array
+    status: Array
+    residual: Array
+    num_steps: Array
+    counts: Counts
+    aux: Any
+    history: History | None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    def __repr__(self) -> str:
+        hidden = ("status", "counts", "history")
+        shown = {"status": _describe_statuses(self.status)} | {
+            name: _describe(value)
+            for name, value in vars(self).items()
+            if name not in hidden and value is not None
+        }
+        lines = "".join(f"    {name}={text},\n" for name, text in shown.items())
+        return f"{type(self).__name__}(\n{lines})"
+
+
+def _is_readable(value: Any) -> bool:
+    concrete = inputs.is_numeric(value) and not inputs.is_traced(value)
+    return concrete and getattr(value, "is_fully_addressable", True)
+
+
+def _describe_statuses(status: Any) -> str:
+    if not _is_readable(status) or not np.isin(status, list(Status)).all():
+        return _describe(status)
+    if np.ndim(status) == 0:
+        return Status(int(status)).name
+    codes, counts = np.unique(status, return_counts=True)
+    tally = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+    return f"<{tally}>"
+
+
+def _describe(value: Any) -> str:
+    class Text(str):
+        __repr__ = str.__str__
+
+    def describe(leaf: Any) -> Text:
+        if not hasattr(leaf, "shape") or not hasattr(leaf, "dtype"):
+            return Text(repr(leaf))
+        small = _is_readable(leaf) and leaf.size <= 4 and leaf.ndim <= 1
+        if small and jnp.issubdtype(leaf.dtype, jnp.number):
+            return Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
+        return Text(f"{leaf.dtype}{list(leaf.shape)}")
+
+    return repr(jax.tree.map(describe, value))
+
+
+def warn_if_unconverged(name: str, status: Array) -> None:
+    """Warn the caller of the function `name`, unless the status is traced."""
+    if not _is_readable(status):
+        return
+    failures = [Status(code) for code in np.unique(status) if code != Status.CONVERGED]
+    if failures:
+        advice = " ".join(failure.advice for failure in failures)
+        message = f"jaxcomp.{name} ended with {_describe_statuses(status)}. {advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

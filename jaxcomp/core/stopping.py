@@ -1,0 +1,208 @@
+"""When a solve has converged, and when it cannot."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, inputs, line_search, tree
+from jaxcomp.core.inputs import Checked, Requirement
+from jaxcomp.core.method import State
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.solution import Counts, Status
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree, Scalar
+
+RUNNING = -1
+
+
+class Check(Struct):
+    """A stopping rule's finding about a state.
+
+    Attributes:
+        residual: the quantity that the rule watches.
+        status: a `Status`, or `RUNNING`.
+        counts: the oracle calls that the rule itself has made.
+        memo: whatever else the rule carries along.
+    """
+
+    residual: Array
+    status: Array
+    counts: Counts
+    memo: Any
+
+
+class StoppingRule(Checked):
+    """Decides on `CONVERGED` and `STALLED`. The driver owns every other status."""
+
+    def init(self, problem: Any, state: Any) -> Check:
+        """The finding at the start."""
+        raise NotImplementedError
+
+    def update(self, problem: Any, state: Any, check: Check, num_steps: Array) -> Check:
+        """The finding after an accepted step; after a rejected one the result is discarded."""
+        raise NotImplementedError
+
+
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first (condition, status) pair that holds, else `RUNNING`."""
+    result = jnp.int32(RUNNING)
+    for condition, status in reversed(cases):
+        result = jnp.where(condition, jnp.int32(status), result)
+    return result
+
+
+def default_tolerance(x: PyTree) -> float:
+    """The `tol` that `minimize` uses when given none."""
+    return 1e-8 if tree.real_dtype(x).itemsize == 8 else 4e-6
+
+
+class Plateau(Struct):
+    """Watches a method for the point where rounding ends its progress.
+
+    Attributes:
+        best: the smallest residual so far.
+        f: f when it last changed by more than rounding.
+        idle: iterations since `best` improved.
+        still: iterations since `best` improved or `f` changed.
+    """
+
+    best: Array
+    f: Array
+    idle: Array
+    still: Array
+
+    @staticmethod
+    def at(state: State) -> "Plateau":
+        """No plateau yet."""
+        return Plateau(jnp.full_like(state.residual, jnp.inf), state.oracle.f, *[jnp.int32(0)] * 2)
+
+    def after(self, state: State, residual: Array) -> "Plateau":
+        """The watch after an iteration that ended at `state`, where the rule saw `residual`."""
+        better = residual < self.best
+        moved = abs(state.oracle.f - self.f) > 16 * tree.epsilon(state.x) * abs(self.f)
+        return Plateau(
+            best=jnp.where(better, residual, self.best),
+            f=jnp.where(moved, state.oracle.f, self.f),
+            idle=jnp.where(better, 0, self.idle + 1),
+            still=jnp.where(better | moved, 0, self.still + 1),
+        )
+
+    def reached(self, state: State, slope: Array, num_steps: Array) -> Array:
+        """Whether to give up, given `slope` = ‖∇f‖*.
+
+        Patience grows with the run, because the ripples of accelerated methods do.
+        """
+        at_rounding = state.residual <= 16 * (state.rounding + tree.epsilon(state.x) * slope)
+        # An f with cancellation inside is noisier than its size shows, and only time reveals that.
+        return (at_rounding & (self.idle > 30 + num_steps // 8)) | (
+            self.still > 200 + num_steps // 2
+        )
+
+
+class _Scale(Struct):
+    """The memo of `SmallResidual`."""
+
+    sensitivity: Array  # `line_search.sensitivity`, when it was last measured
+    remeasure_below: Array  # the residual at which to measure it again
+    first_residual: Array
+    first_size: Array  # ‖x₀‖
+    plateau: Plateau
+
+
+class SmallResidual(StoppingRule):
+    """Stop when the residual is one that changing x by a relative `tol` could cause.
+
+    That is residual + rounding ≤ atol + tol·sensitivity, where the sensitivity of ∇f is measured
+    at the point being judged. It scales with φ and does not depend on the start. Since measuring
+    costs a gradient, it is done only to confirm a verdict, and now and then in between.
+    """
+
+    tol: Scalar
+    atol: Scalar
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield inputs.finite_non_negative("tol", self.tol)
+        yield inputs.finite_non_negative("atol", self.atol)
+
+    def init(self, problem: Problem, state: State) -> Check:
+        measured = state.rounding / tree.epsilon(state.x)  # the first L came from the same probe
+        size = problem.metric.norm(state.x)
+        memo = _Scale(measured, state.residual / 100, state.residual, size, Plateau.at(state))
+        slope = problem.metric.dual_norm(state.oracle.grad)
+        converged = self._met(problem, state, memo, slope, trust_zero=jnp.asarray(True))
+        status = first_status((converged, Status.CONVERGED))
+        return Check(state.residual, status, Counts.zero(), memo)
+
+    def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
+        memo = check.memo.replace(plateau=check.memo.plateau.after(state, state.residual))
+        slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
+        stuck = memo.plateau.reached(state, slope, num_steps)
+        moved = problem.metric.norm(state.x) != memo.first_size
+        due = self._met(problem, state, memo, slope, moved) | stuck
+        due = state.accepted & (due | (state.residual < memo.remeasure_below))
+
+        def measure() -> tuple[Array, Array]:
+            return line_search.sensitivity(problem, state.oracle), state.residual / 100
+
+        measured, next_at = control.when(due, measure, (memo.sensitivity, memo.remeasure_below))
+        memo = memo.replace(sensitivity=measured, remeasure_below=next_at)
+        # Stuck with hardly any progress is not the dtype's doing.
+        far = (state.residual + state.rounding > (measured + slope) / 10) & (
+            state.residual + state.rounding > memo.first_residual / 1000
+        )
+        status = first_status(
+            (self._met(problem, state, memo, slope, moved), Status.CONVERGED),
+            (stuck & far, Status.LINE_SEARCH_FAILED),
+            (stuck, Status.STALLED),
+        )
+        return Check(state.residual, status, check.counts.plus(f=due, grad=due), memo)
+
+    def _met(
+        self, problem: Problem, state: State, memo: _Scale, slope: Array, trust_zero: Array
+    ) -> Array:
+        eps, dtype = tree.epsilon(state.x), state.residual.dtype
+        tol, atol = jnp.asarray(self.tol, dtype), jnp.asarray(self.atol, dtype)
+        # The line search's own L‖x‖ caps a probe that strayed onto a steep wall.
+        scale = jnp.minimum(memo.sensitivity, 1000 * state.rounding / eps)
+        # A solution at the origin has no size, so x counts as at least the rounding of the start.
+        size = problem.metric.norm(state.x)
+        scale *= jnp.maximum(1, eps * memo.first_size / jnp.where(size > 0, size, jnp.inf))
+        # ∇f is large where a constraint holds x back; it earns only an allowance for rounding.
+        limit = atol + tol * scale + jnp.minimum(tol, eps**0.75) * slope
+        # Where f is flat there is no scale at all, and nothing for a lost step to hide.
+        flat = trust_zero & (slope == 0) & (state.residual == 0)
+        return flat | ((state.residual + state.rounding <= limit) & jnp.isfinite(limit))
+
+
+class KnownValue(StoppingRule):
+    """Stop when φ(x) − φ* ≤ atol + tol·(φ(x₀) − φ*), the rule of the paper's Section 6."""
+
+    optimal_value: Scalar
+    tol: Scalar
+    atol: Scalar
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield inputs.finite("optimal_value", self.optimal_value)
+        yield inputs.finite_non_negative("tol", self.tol)
+        yield inputs.finite_non_negative("atol", self.atol)
+
+    def init(self, problem: Problem, state: State) -> Check:
+        gap = self._gap(state)
+        limit = jnp.asarray(self.atol + self.tol * gap, gap.dtype)
+        status = first_status((gap <= limit, Status.CONVERGED))
+        return Check(gap, status, Counts.zero(), (limit, Plateau.at(state)))
+
+    def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
+        gap, (limit, plateau) = self._gap(state), check.memo
+        plateau = plateau.after(state, gap)
+        slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
+        status = first_status(
+            (gap <= limit, Status.CONVERGED),
+            (plateau.reached(state, slope, num_steps), Status.STALLED),
+        )
+        return Check(gap, status, check.counts, (limit, plateau))
+
+    def _gap(self, state: State) -> Array:
+        return state.value - jnp.asarray(self.optimal_value, state.value.dtype)

@@ -1,0 +1,133 @@
+"""Symmetric linear systems that may be singular."""
+
+from collections.abc import Callable, Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, inputs, tree
+from jaxcomp.core.inputs import Checked, Requirement
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.core.tree import PyTree, Scalar
+
+Matvec = Callable[[PyTree], PyTree]
+LinearSolver = Callable[[Matvec, PyTree], PyTree]
+
+
+class ConjugateGradient(Checked):
+    """The default solver for the linear system behind a derivative.
+
+    A singular system gets its least-squares solution of least norm. If the tolerance is not met,
+    the result is NaN.
+
+    Args:
+        tol: the residual to reach, relative to the right-hand side; `None` picks by dtype.
+        max_steps: the limit on iterations; `None` is ten times the size, plus 100.
+    """
+
+    tol: Scalar | None = None
+    max_steps: int | None = static(default=None)
+
+    def requirements(self) -> Iterable[Requirement]:
+        inputs.require_scalars(tol=self.tol)
+        if self.max_steps is not None:
+            inputs.as_count("max_steps", self.max_steps)
+        return [inputs.positive("tol", self.tol)]
+
+    def __call__(self, matvec: Matvec, b: PyTree) -> PyTree:
+        """Solve matvec(x) = b.
+
+        If b has a part in the null space, the first run meets a direction without curvature. Then
+        x = S⁺(S⁺(S·b)) takes two more runs, both on systems that have a solution.
+        """
+        eps = tree.epsilon(b)
+        tol = jnp.asarray(eps**0.85 if self.tol is None else self.tol, tree.real_dtype(b))
+        limit = min(10 * tree.size(b) + 100, 2**30) if self.max_steps is None else self.max_steps
+
+        def attempt(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
+            phase, last, _ = carry
+            rhs = control.when(phase == 1, lambda: matvec(b), last)
+            run = _iterate(matvec, rhs, tol, limit)
+            # What the second run leaves in the null space keeps the third from finishing.
+            good = run.best <= jnp.where(phase == 0, tol, jnp.maximum(tol, eps**0.5))
+            retry = (phase == 0) & ~good & run.singular
+            phase = jnp.where(retry | ((phase == 1) & good), phase + 1, 3)
+            return phase, run.best_x, good
+
+        carry = (jnp.int32(0), b, jnp.asarray(False))
+        _, x, good = control.while_loop(lambda carry: carry[0] < 3, attempt, carry)
+        return jax.tree.map(lambda leaf: jnp.where(good, leaf, jnp.nan), x)
+
+
+class _Run(Struct):
+    """Conjugate gradients on a right-hand side of norm one."""
+
+    x: PyTree
+    r: PyTree  # the residual
+    p: PyTree  # the direction
+    rr: Array  # ‖r‖²
+    best: Array  # the smallest ‖r‖ so far
+    best_x: PyTree  # where that was
+    largest: Array  # the largest curvature seen, which estimates ‖S‖
+    singular: Array  # whether the last direction had no curvature
+    steps: Array
+
+
+def _iterate(matvec: Matvec, b: PyTree, tol: Array, limit: int) -> _Run:
+    # In units of its largest entry first, a tiny cotangent cannot underflow when squared.
+    peak = tree.max_abs(b)
+    b = tree.scale(1 / jnp.where(peak > 0, peak, 1), b)
+    length = tree.norm(b)
+    b = tree.scale(1 / jnp.where(peak > 0, length, 1), b)
+
+    def unfinished(run: _Run) -> Array:
+        return (run.best > tol) & ~run.singular & (run.steps < limit) & jnp.isfinite(run.rr)
+
+    def advance(run: _Run) -> _Run:
+        q = matvec(run.p)
+        pq, pp = tree.inner(run.p, q), tree.inner(run.p, run.p)
+        largest = jnp.maximum(run.largest, abs(pq) / pp)
+        singular = abs(pq) / pp <= 4 * tree.epsilon(b) * largest
+        alpha = jnp.where(singular, 0, run.rr / pq)
+        x, r = tree.add_scaled(run.x, alpha, run.p), tree.add_scaled(run.r, -alpha, q)
+        rr = tree.inner(r, r)
+        best, best_x = tree.where(
+            jnp.sqrt(rr) < run.best, (jnp.sqrt(rr), x), (run.best, run.best_x)
+        )
+        p = tree.add_scaled(r, rr / run.rr, run.p)
+        return _Run(x, r, p, rr, best, best_x, largest, singular, run.steps + 1)
+
+    zero, rr = tree.zeros_like(b), tree.inner(b, b)
+    first = _Run(zero, b, b, rr, jnp.sqrt(rr), zero, 0 * rr, jnp.asarray(False), jnp.int32(0))
+    run = control.while_loop(unfinished, advance, first)
+    return run.replace(best_x=tree.scale(peak * length, run.best_x))
+
+
+class _Function(Struct):
+    """A user's solver, as a pytree without leaves."""
+
+    solve: LinearSolver = static()
+
+    def __call__(self, matvec: Matvec, b: PyTree) -> PyTree:
+        """The solver's answer, or NaN if it plainly does not solve the system."""
+        peak = tree.max_abs(b)
+        peak = jnp.where(peak > 0, peak, 1)
+        b = tree.scale(1 / peak, b)
+        x = self.solve(matvec, b)
+        good = tree.norm(tree.sub(matvec(x), b)) <= 1e-2 * tree.norm(b)
+        return tree.scale(jnp.where(good, peak, jnp.nan), x)
+
+
+def as_solver(linear_solver: LinearSolver | None) -> LinearSolver | None:
+    """The `linear_solver` argument as a pytree."""
+    if linear_solver is None or isinstance(linear_solver, ConjugateGradient):
+        return linear_solver
+    if not callable(linear_solver):
+        raise TypeError("linear_solver must be a ConjugateGradient or a function (matvec, b) -> x")
+    return _Function(linear_solver)
+
+
+def solve_symmetric(matvec: Matvec, b: PyTree, solver: LinearSolver) -> PyTree:
+    """matvec⁻¹(b), which can be transposed and differentiated to any order."""
+    return lax.custom_linear_solve(matvec, b, solver, symmetric=True)

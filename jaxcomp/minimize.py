@@ -1,0 +1,100 @@
+"""The front door for any smooth f."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxcomp.core import driver, inputs, staging, stopping
+from jaxcomp.core.method import Method
+from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.solution import Solution, warn_if_unconverged
+from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.implicit import fixed_point, linear
+from jaxcomp.implicit.rule import frozen
+from jaxcomp.methods.fista import Fista
+
+
+def minimize(
+    f: Callable[..., Any],
+    x0: PyTree,
+    penalty: Penalty | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    metric: PyTree = None,
+    has_aux: bool = False,
+    tol: Scalar | None = None,
+    atol: Scalar = 0.0,
+    max_steps: int = 10_000,
+    history: bool = False,
+    progress: bool = False,
+    optimal_value: Scalar | None = None,
+    precision: str | None = "highest",
+    linear_solver: linear.LinearSolver | None = None,
+) -> Solution:
+    """Minimise φ(x) = f(x, *args) + Ψ(x).
+
+    The call can be jitted, vmapped and differentiated. `x`, `value` and `aux` have derivatives with
+    respect to `args`, the penalty's parameters, and whatever f or the penalty closes over.
+
+    Args:
+        f: a smooth function that returns a real scalar, or (scalar, aux) with `has_aux`.
+        x0: the start, an array or any pytree. It sets the precision, at least float32.
+        penalty: Ψ, from `jaxcomp.prox`; `None` for none.
+        args: further arguments of f. New values of the same shape do not recompile.
+        method: the method; `None` picks the fastest that is safe for a nonconvex f.
+        metric: the diagonal of the paper's B, shaped like x. The Hessian's diagonal is a good one.
+        has_aux: f also returns something to report at the solution.
+        tol: stop when changing x by this relative amount could explain the residual. `None` is
+            1e-8 in float64 and 4e-6 in float32.
+        atol: an absolute residual that is also small enough.
+        max_steps: the limit on iterations.
+        history: record every iteration in `Solution.history`.
+        progress: show a progress bar.
+        optimal_value: φ*, if known. The solve then stops when
+            φ(x) − φ* ≤ atol + tol·(φ(x0) − φ*), and that difference is the residual.
+        precision: the precision of matrix products in f that name none. `None` leaves them to
+            JAX, which is faster and coarser on GPUs and TPUs.
+        linear_solver: for derivatives: a `ConjugateGradient`, or a function (matvec, b) → x that
+            solves a symmetric positive semidefinite system.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxcomp as jc
+    >>> target = jnp.array([3.0, 0.5])
+    >>> sol = jc.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, jnp.zeros(2), jc.prox.l1(1.0))
+    >>> bool(sol.converged), sol.x.round(4).tolist()
+    (True, [2.0, 0.0])
+    """
+    problem = Problem(f, penalty, args=args, metric=metric, has_aux=has_aux, precision=precision)
+    x0 = inputs.as_variable("x0", x0)
+    if not isinstance(method, Method | None):
+        raise TypeError(f"method must be a method such as jaxcomp.Fista(), got {method!r}")
+    inputs.require_scalars(tol=tol, atol=atol, optimal_value=optimal_value)
+    tol = stopping.default_tolerance(x0) if tol is None else tol
+    rule = (
+        stopping.SmallResidual(tol, atol)
+        if optimal_value is None
+        else stopping.KnownValue(optimal_value, tol, atol)
+    )
+    settings = (
+        Fista() if method is None else method,
+        rule,
+        driver.Options.of(max_steps, history, progress),
+    )
+    settings = inputs.with_float_scalars(settings)
+    solution = staging.run_staged(_solve, problem, x0, settings, linear.as_solver(linear_solver))
+    warn_if_unconverged("minimize", solution.status)
+    return solution
+
+
+def _solve(
+    problem: Problem,
+    x0: PyTree,
+    settings: tuple[Method, stopping.StoppingRule, driver.Options],
+    solver: linear.LinearSolver | None,
+) -> Solution:
+    fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
+    valid = fixed.is_valid() & method.is_valid() & rule.is_valid()
+    solution, _, _ = driver.run(fixed, method, rule, x0, options, valid)
+    x, value, aux = fixed_point.differentiable(problem, solution.x, solution.status, solver)
+    return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))
