@@ -128,7 +128,7 @@ class _Program:
         return self.solvers[solver]
 
 
-_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
@@ -157,7 +157,9 @@ def _program(problem: Problem, x: PyTree, smooth: _Parts, penalty: _Parts) -> _P
         penalty.signature(),
         _Parts((x, problem.metric)).signature(),
         (problem.has_aux, problem.precision),
-        (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision),
+        tuple(
+            getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision")
+        ),
         jax.sharding.get_abstract_mesh(),
     )
     with _lock:
@@ -173,7 +175,7 @@ def _program(problem: Problem, x: PyTree, smooth: _Parts, penalty: _Parts) -> _P
     return program
 
 
-def _identity(leaf: Any) -> Hashable:
+def _identity(leaf: Any) -> Any:
     """A cache key for a static value. A function's programs are dropped when it is."""
     if isinstance(leaf, types.FunctionType | functools.partial):
         return weakref.ref(leaf, _forget_dead)
