@@ -1,0 +1,1 @@
+"""Time to equal accuracy against other solvers. Run from the root of a checkout."""
