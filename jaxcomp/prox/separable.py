@@ -12,6 +12,7 @@ from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement, as_arrays, spread
 from jaxcomp.core.penalty import Penalty, Zero
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.prox import common
 
 
 def modulus(x: Array) -> Array:
@@ -140,27 +141,49 @@ class Box(Separable):
         return spread("lower", self.lower, x), spread("upper", self.upper, x)
 
 
-def in_order(lower: PyTree, upper: PyTree) -> PyTree:
+class Constrained(Separable):
+    """A separable penalty plus the indicator of a box."""
+
+    penalty: Penalty
+    box: Box
+
+    def value(self, x: PyTree) -> Array:
+        return self.penalty.value(x) + self.box.value(x)
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        # In one dimension, the minimiser over an interval is the free minimiser clipped to it.
+        return self.box.prox(self.penalty.prox(v, step), step)
+
+    @property
+    def convexity(self) -> Scalar:
+        return self.penalty.convexity
+
+
+def in_order(lower: PyTree, upper: PyTree, strictly: bool = False) -> PyTree:
     """lower ≤ upper entry by entry, where either may be a pytree prefix of the other."""
     if jax.tree.structure(lower).num_nodes == 1:
-        return jax.tree.map(lambda high: _at_most(lower, high), upper)
+        return jax.tree.map(lambda high: _compare(lower, high, strictly), upper)
     if jax.tree.structure(upper).num_nodes == 1:
-        return jax.tree.map(lambda low: _at_most(low, upper), lower)
+        return jax.tree.map(lambda low: _compare(low, upper, strictly), lower)
     lows, structure = jax.tree.flatten(lower, is_leaf=lambda node: node is not lower)
     try:
         highs = structure.flatten_up_to(upper)
     except ValueError as error:
         raise ValueError("lower and upper have different structures") from error
-    return list(map(in_order, lows, highs))
+    return [in_order(low, high, strictly) for low, high in zip(lows, highs, strict=True)]
 
 
-def _at_most(lower: Array, upper: Array) -> Array:
+def _compare(lower: Array, upper: Array, strictly: bool) -> Array:
     try:
-        np.broadcast_shapes(jnp.shape(lower), jnp.shape(upper))
+        np.broadcast_shapes(np.shape(lower), np.shape(upper))
     except ValueError as error:
-        shapes = f"{jnp.shape(lower)} and {jnp.shape(upper)}"
+        shapes = f"{np.shape(lower)} and {np.shape(upper)}"
         raise ValueError(f"lower and upper have shapes {shapes}, which do not fit") from error
-    return lower <= upper
+    if not inputs.is_traced((lower, upper)):
+        # Under jit even constants would compare to a tracer, and the mistake would not raise.
+        with jax.ensure_compile_time_eval():
+            return lower < upper if strictly else lower <= upper
+    return lower < upper if strictly else lower <= upper
 
 
 def none() -> Penalty:
@@ -209,3 +232,19 @@ def box(lower: PyTree, upper: PyTree) -> Penalty:
 def non_negative() -> Penalty:
     """The constraint x ≥ 0."""
     return Box(0.0, np.inf)
+
+
+def constrained(penalty: Penalty, box: Penalty) -> Penalty:
+    """A separable penalty together with a `box`, `non_negative` or `linf_ball` constraint.
+
+    The box must hold a point at which the penalty is finite.
+
+    >>> constrained(l1(1.0), box(-1.0, 1.0)).prox(jnp.array([-3.0, 0.5, 1.5]), 1.0).tolist()
+    [-1.0, 0.0, 0.5]
+    """
+    common.require_penalty("penalty", penalty)
+    if not penalty.separable:
+        raise ValueError(f"penalty must be separable, which {type(penalty).__name__} is not")
+    if not isinstance(box, Box):
+        raise TypeError(f"box must come from prox.box or prox.non_negative, got {box!r}")
+    return Constrained(penalty, box)
