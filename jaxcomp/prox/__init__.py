@@ -3,38 +3,66 @@
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.prox.barrier import log_barrier
 from jaxcomp.prox.blocks import along_axis, per_leaf
-from jaxcomp.prox.euclidean import group_lasso, l2, l2_ball, sparse_group_lasso
+from jaxcomp.prox.duality import conjugate
+from jaxcomp.prox.euclidean import group_lasso, l2, l2_ball, second_order_cone, sparse_group_lasso
+from jaxcomp.prox.linear import affine_set, box_section, half_space, hyperplane
+from jaxcomp.prox.moduli import huber, linf_ball
 from jaxcomp.prox.ordered import fused_lasso, monotone, sorted_l1, total_variation
-from jaxcomp.prox.separable import box, constrained, elastic_net, l1, non_negative, none, squared_l2
+from jaxcomp.prox.rules import add_linear, add_quadratic, orthogonal, scale, translate
+from jaxcomp.prox.separable import (
+    box,
+    constrained,
+    elastic_net,
+    l1,
+    non_negative,
+    non_negative_l1,
+    none,
+    squared_l2,
+)
 from jaxcomp.prox.simplices import l1_ball, linf, simplex
 from jaxcomp.prox.spectral import nuclear, psd_cone, spectral_ball
-from jaxcomp.prox.user import custom
+from jaxcomp.prox.user import custom, from_projection
 
 __all__ = [
     "Penalty",
+    "add_linear",
+    "add_quadratic",
+    "affine_set",
     "along_axis",
     "box",
+    "box_section",
+    "conjugate",
     "constrained",
     "custom",
     "elastic_net",
+    "from_projection",
     "fused_lasso",
     "group_lasso",
+    "half_space",
+    "huber",
+    "hyperplane",
     "l1",
     "l1_ball",
     "l2",
     "l2_ball",
     "linf",
+    "linf_ball",
     "log_barrier",
     "monotone",
     "non_negative",
+    "non_negative_l1",
     "none",
     "nuclear",
+    "orthogonal",
     "per_leaf",
     "psd_cone",
+    "scale",
+    "second_order_cone",
     "simplex",
     "sorted_l1",
     "sparse_group_lasso",
     "spectral_ball",
     "squared_l2",
     "total_variation",
+    "translate",
 ]

@@ -117,8 +117,7 @@ class LogBarrier(Separable):
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         def solve(leaf: Array, step: Array, weight: Array, lower: Array, upper: Array) -> Array:
-            limits = jnp.finfo(leaf.dtype)
-            t = polish(jnp.clip(step * weight, limits.tiny, limits.max), step * weight)
+            t = common.in_range(step * weight)
             return _prox(leaf, t, *jnp.broadcast_arrays(lower, upper))
 
         v = common.real_variable("log_barrier", v)

@@ -55,6 +55,12 @@ def scalar_step(owner: str, step: PyTree, v: PyTree) -> Array:
     return number(step, v)
 
 
+def in_range(step: Array) -> Array:
+    """A derived step, kept from underflowing to zero and from overflowing."""
+    tiny = jnp.finfo(step.dtype).tiny
+    return jnp.where(step < tiny, tiny, jnp.where(step > 1 / tiny, 1 / tiny, step))
+
+
 def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """All entries of `x` in one array, and the way back. A lone leaf keeps shape and sharding."""
     leaves, structure = jax.tree.flatten(x)
@@ -156,3 +162,29 @@ def polish(value: Array, formula: Array) -> Array:
 @polish.defjvp
 def _polish_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return polish(*primals), tangents[1]
+
+
+def refine(
+    improve: Callable[[PyTree], PyTree], done: Callable[[PyTree], Array], x: PyTree
+) -> PyTree:
+    """Apply `improve` until `done`, without derivatives.
+
+    A projection from far away errs by a rounding of that distance, which can dwarf the result.
+    Each repetition gains the dtype's digits, so a bounded number crosses the whole exponent range.
+    """
+
+    def pending(x: PyTree) -> Array:
+        return ~done(x) & tree.all_finite(x)
+
+    def again(state: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        x = lax.stop_gradient(improve(state[0]))
+        return x, pending(x), state[2] + 1
+
+    x = lax.stop_gradient(x)
+    return lax.while_loop(lambda s: s[1] & (s[2] < 48), again, (x, pending(x), jnp.int32(0)))[0]
+
+
+def negligible(error: Array, size: Array, tolerance: float) -> Array:
+    """Whether error ≤ tolerance·size, or is too small to be corrected without underflow."""
+    limits = jnp.finfo(error.dtype)
+    return (error <= tolerance * size + limits.tiny / limits.eps) & jnp.isfinite(error)

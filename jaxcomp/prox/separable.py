@@ -31,11 +31,7 @@ def soft_threshold(v: Array, weight: Array, step: Array) -> Array:
     barred = jnp.isinf(weight)
     threshold = step * jnp.where(barred, 0, weight)
     dropped = barred | ((jnp.abs(v) <= threshold) & (threshold > 0))
-    if jnp.iscomplexobj(v):
-        phase = v / jnp.abs(jnp.where(v == 0, 1, v)).astype(v.dtype)
-    else:
-        phase = jnp.sign(v)
-    return jnp.where(dropped, 0, v - threshold.astype(v.dtype) * phase)
+    return jnp.where(dropped, 0, v - common.times(threshold, common.phase(v)))
 
 
 class Separable(Penalty):
@@ -55,10 +51,12 @@ class L1(Separable):
         return [inputs.non_negative("weight", self.weight)]
 
     def value(self, x: PyTree) -> Array:
+        x = common.variable(x)
         weight = spread("weight", self.weight, x)
         return tree.total(jax.tree.map(weighted, weight, jax.tree.map(modulus, x)))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        v = common.variable(v)
         weight, step = spread("weight", self.weight, v), spread("step", step, v)
         return jax.tree.map(soft_threshold, v, weight, step)
 
@@ -75,12 +73,14 @@ class SquaredL2(Separable):
         def term(weight: Array, leaf: Array) -> Array:
             return weight * jnp.real(jnp.conj(leaf) * leaf) / 2
 
+        x = common.variable(x)
         return tree.total(jax.tree.map(term, spread("weight", self.weight, x), x))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         def shrink(leaf: Array, weight: Array, step: Array) -> Array:
-            return leaf / (1 + step * weight).astype(jnp.result_type(leaf, float))
+            return common.ratio(leaf, 1 + step * weight)
 
+        v = common.variable(v)
         return jax.tree.map(shrink, v, spread("weight", self.weight, v), spread("step", step, v))
 
     @property
@@ -108,6 +108,7 @@ class ElasticNet(Separable):
         return self.ridge.convexity
 
     def _check_fit(self, x: PyTree) -> None:
+        x = common.variable(x)
         spread("l1", self.lasso.weight, x)
         spread("l2", self.ridge.weight, x)
 
@@ -125,19 +126,20 @@ class Box(Separable):
         yield Requirement("lower", ordered, lambda holds: holds, "at most upper")
 
     def value(self, x: PyTree) -> Array:
+        x = common.real_variable("box or non_negative", x)
         inside = jax.tree.map(lambda v, low, high: (low <= v) & (v <= high), x, *self._bounds(x))
-        return jnp.where(tree.all_true(inside), 0, jnp.inf).astype(tree.real_dtype(x))
+        return common.indicator(inside, x)
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         def clip(leaf: Array, lower: Array, upper: Array) -> Array:
             # `jnp.clip` would split the derivative in halves on a bound.
-            return jnp.where(leaf < lower, lower, jnp.where(leaf > upper, upper, leaf))
+            low = (leaf < lower) | ((leaf == lower) & (lower == upper))
+            return jnp.where(low, lower, jnp.where(leaf > upper, upper, leaf))
 
+        v = common.real_variable("box or non_negative", v)
         return jax.tree.map(clip, v, *self._bounds(v))
 
     def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            raise TypeError("x must be real under a box or non_negative constraint")
         return spread("lower", self.lower, x), spread("upper", self.upper, x)
 
 
@@ -234,8 +236,17 @@ def non_negative() -> Penalty:
     return Box(0.0, np.inf)
 
 
+def non_negative_l1(weight: PyTree = 1.0) -> Penalty:
+    """Σ weightᵢ·xᵢ under the constraint x ≥ 0.
+
+    >>> non_negative_l1(1.0).prox(jnp.array([-3.0, 0.5, 2.0]), 1.0).tolist()
+    [0.0, 0.0, 1.0]
+    """
+    return Constrained(l1(weight), Box(0.0, np.inf))
+
+
 def constrained(penalty: Penalty, box: Penalty) -> Penalty:
-    """A separable penalty together with a `box`, `non_negative` or `linf_ball` constraint.
+    """A separable penalty together with a `box` or `non_negative` constraint.
 
     The box must hold a point at which the penalty is finite.
 

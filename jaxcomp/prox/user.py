@@ -1,4 +1,4 @@
-"""A penalty made from a user's two functions."""
+"""Penalties made from a user's functions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,10 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import inputs
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.prox import common
+
+
+def _like(name: str, result: PyTree, v: PyTree) -> PyTree:
+    """A user's result in the precision of `v`, whose shape it must have."""
+    have, want = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, v)
+    if have != want:
+        raise ValueError(f"{name} must return its input's shape {want}, got {have}")
+    return jax.tree.map(lambda leaf: inputs.with_precision(leaf, tree.real_dtype(v)), result)
 
 
 class Custom(Penalty):
@@ -23,16 +32,18 @@ class Custom(Penalty):
     mu: Scalar
 
     def value(self, x: PyTree) -> Array:
-        return self.value_fn(x, *self.params)
+        value = self.value_fn(x, *self.params)
+        if not inputs.is_numeric(value) or jnp.ndim(value) != 0:
+            raise ValueError("prox.custom's value must return a scalar")
+        return common.number(value, x)
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        per_coordinate = jax.tree.structure(step).num_nodes > 1 or jnp.ndim(step) > 0
-        if per_coordinate and not self.coordinatewise:
+        if common.is_metric(step) and not self.coordinatewise:
             raise ValueError(
                 "prox.custom refuses a metric unless separable=True says that its prox is exact "
                 "with a step for each coordinate"
             )
-        return self.prox_fn(v, step, *self.params)
+        return _like("prox.custom's prox", self.prox_fn(v, step, *self.params), v)
 
     @property
     def convexity(self) -> Scalar:
@@ -41,6 +52,31 @@ class Custom(Penalty):
     @property
     def separable(self) -> bool:
         return self.coordinatewise
+
+
+class Projection(Penalty):
+    """The indicator of the points that `function(x, *params)` leaves where they are."""
+
+    function: Callable[..., PyTree] = static()
+    params: tuple[Any, ...]
+
+    def _project(self, x: PyTree) -> PyTree:
+        return _like("projection", self.function(x, *self.params), x)
+
+    def _holds(self, x: PyTree, share: float) -> Array:
+        distance = common.norm(tree.sub(self._project(x), x))
+        return common.negligible(distance, common.norm(x), share * common.slack(x))
+
+    def value(self, x: PyTree) -> Array:
+        x = common.variable(x)
+        return common.indicator(self._holds(x, 1.0), x)
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        v = common.variable(v)
+        common.scalar_step("from_projection", step, v)
+        x = self._project(v)
+        feasible = common.refine(self._project, lambda x: self._holds(x, 0.5), x)
+        return jax.tree.map(common.polish, feasible, x)
 
 
 def custom(
@@ -70,3 +106,18 @@ def custom(
     inputs.require_scalars(convexity=convexity)
     inputs.enforce(inputs.finite_non_negative("convexity", convexity))
     return Custom(value, prox, separable, tuple(map(inputs.as_arrays, params)), convexity)
+
+
+def from_projection(projection: Callable[..., PyTree], *params: Any) -> Penalty:
+    """The constraint whose Euclidean projection is `projection(x, *params)`.
+
+    Any function of `optax.projections` fits. The set should be convex. A point counts as feasible
+    if projecting moves it by no more than rounding, so `value` costs a projection.
+
+    >>> from optax.projections import projection_box
+    >>> from_projection(projection_box, 0.0, 1.0).prox(jnp.array([-3.0, 0.5]), 1.0).tolist()
+    [0.0, 0.5]
+    """
+    if not callable(projection):
+        raise TypeError(f"projection must be a function, got {type(projection).__name__}")
+    return Projection(projection, tuple(map(inputs.as_arrays, params)))
