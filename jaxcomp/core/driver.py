@@ -94,6 +94,7 @@ def run(
         counts=tree.add(loop.state.counts, loop.check.counts),
         aux=None,
         history=loop.history,
+        info=method.info(loop.state),
     )
     return solution, loop.state, loop.check
 

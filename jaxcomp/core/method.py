@@ -50,6 +50,10 @@ class Method(Checked):
         """The `State` after one line-search trial, accepted or not."""
         raise NotImplementedError
 
+    def info(self, state: Any) -> dict[str, Array] | None:
+        """What `Solution.info` reports about the last state."""
+        return None
+
 
 class Backtracking(Method):
     """A method that multiplies L by `gamma_u` after a rejection, and else divides by `gamma_d`.

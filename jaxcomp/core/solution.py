@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 import warnings
 from typing import Any
@@ -109,6 +110,7 @@ class Solution(Struct):
         counts: all calls of the oracle, those of the stopping rule included.
         aux: f's auxiliary output at x, if `has_aux`.
         history: a `History`, if one was asked for.
+        info: what the method reports about its own work, as a dict of arrays; `None` for most.
     """
 
     x: PyTree
@@ -119,6 +121,8 @@ class Solution(Struct):
     counts: Counts
     aux: Any
     history: History | None
+    _: dataclasses.KW_ONLY
+    info: dict[str, Array] | None = None
 
     @property
     def converged(self) -> Array:
