@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcomp.core import driver, inputs, staging, stopping
+from jaxcomp.core import inputs, staging, stopping
+from jaxcomp.core.driver import Driver, Options
 from jaxcomp.core.method import Method
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
@@ -79,7 +80,7 @@ def minimize(
     settings = (
         Fista() if method is None else method,
         rule,
-        driver.Options.of(max_steps, history, progress),
+        Options.of(max_steps, history, progress),
     )
     settings = inputs.with_float_scalars(settings)
     solution = staging.run_staged(_solve, problem, x0, settings, linear.as_solver(linear_solver))
@@ -90,11 +91,12 @@ def minimize(
 def _solve(
     problem: Problem,
     x0: PyTree,
-    settings: tuple[Method, stopping.StoppingRule, driver.Options],
+    settings: tuple[Method, stopping.StoppingRule, Options],
     solver: linear.LinearSolver | None,
 ) -> Solution:
     fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
     valid = fixed.is_valid() & method.is_valid() & rule.is_valid()
-    solution, _, _ = driver.run(fixed, method, rule, x0, options, valid)
+    driver = Driver(fixed, method, rule, options)
+    solution = driver.solution(driver.run(x0, valid))
     x, value, aux = fixed_point.differentiable(problem, solution.x, solution.status, solver)
     return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import control, inputs, tree
+from jaxcomp.core import control, inputs, progress, tree
 from jaxcomp.core.solution import Counts, History, Solution, Status
 from jaxcomp.core.stopping import RUNNING, Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct, static
@@ -40,7 +40,9 @@ class Options(Struct):
         return Options(np.int32(limit), limit if history else None, bool(progress))
 
 
-class _Loop(Struct):
+class Loop(Struct):
+    """A solve in progress."""
+
     state: Any
     check: Check
     status: Array
@@ -49,73 +51,97 @@ class _Loop(Struct):
     history: History | None
 
 
-def run(
-    problem: Any, method: Any, rule: StoppingRule, x0: PyTree, options: Options, valid: Array
-) -> tuple[Solution, Any, Check]:
-    """Advance `method` one trial at a time until `rule` or a limit ends the solve.
+class Driver(Struct):
+    """Advances `method` one trial at a time until `rule` or a limit ends the solve.
 
     A trial is one pass of the loop whether or not it is accepted, so under `vmap` no member waits
     for another's line search. `state.accepted` is the number of iterations that a pass completed.
-    The last state and the rule's last finding are returned beside the solution.
     """
 
-    def status_of(state: Any, check: Check, num_steps: Array, rejections: Array) -> Array:
+    problem: Any
+    method: Any
+    rule: StoppingRule
+    options: Options
+
+    def run(self, x0: PyTree, valid: Array) -> Loop:
+        """The finished solve."""
+        loop = self.begin(x0, valid)
+        if self.options.progress:
+            return self._run_with_bar(loop)
+        return control.while_loop(lambda loop: loop.status == RUNNING, self.advance, loop)
+
+    def begin(self, x0: PyTree, valid: Array) -> Loop:
+        """The solve before its first trial. It has already ended if `valid` is false."""
+        state = self.method.init(self.problem, x0)
+        check = self.rule.init(self.problem, state)
+        zero = jnp.int32(0)
+        status = self._status(state, check, zero, zero)
+        status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
+        history = empty_history(self.options.history_length, state.L.dtype)
+        return Loop(state, check, status, zero, zero, history)
+
+    def advance(self, loop: Loop) -> Loop:
+        """The solve after one more trial."""
+        state = self.method.step(self.problem, loop.state)
+        accepted = state.accepted > 0
+        num_steps = loop.num_steps + jnp.int32(state.accepted)
+        rejections = jnp.where(accepted, 0, loop.rejections + 1)
+        check = self.rule.update(self.problem, state, loop.check, num_steps)
+        check = tree.where(accepted, check, loop.check)
+        status = self._status(state, check, num_steps, rejections)
+        entry = History(state.value, check.residual, state.L, tree.add(state.counts, check.counts))
+        history = record(loop.history, num_steps, accepted, entry)
+        return Loop(state, check, status, num_steps, rejections, history)
+
+    def solution(self, loop: Loop) -> Solution:
+        """What a finished solve reports."""
+        return Solution(
+            x=loop.state.x,
+            value=loop.state.value,
+            status=loop.status,
+            residual=loop.check.residual,
+            num_steps=loop.num_steps,
+            counts=tree.add(loop.state.counts, loop.check.counts),
+            aux=None,
+            history=loop.history,
+            info=self.method.info(loop.state),
+        )
+
+    def _run_with_bar(self, loop: Loop) -> Loop:
+        def advance(carry: tuple[Loop, progress.Bar]) -> tuple[Loop, progress.Bar]:
+            loop = self.advance(carry[0])
+            return loop, carry[1].show(loop.num_steps, loop.check.residual)
+
+        carry = (loop, progress.Bar.open(self.options.max_steps, loop.status))
+        loop, bar = control.while_loop(lambda carry: carry[0].status == RUNNING, advance, carry)
+        bar.close(loop.num_steps, loop.check.residual, loop.status)
+        return loop
+
+    def _status(self, state: Any, check: Check, num_steps: Array, rejections: Array) -> Array:
         return first_status(
             (~jnp.isfinite(check.residual), Status.NON_FINITE),
             (check.status != RUNNING, check.status),
             ((rejections > _MAX_REJECTIONS) | ~jnp.isfinite(state.L), Status.LINE_SEARCH_FAILED),
-            (num_steps >= options.max_steps, Status.MAX_STEPS),
+            (num_steps >= self.options.max_steps, Status.MAX_STEPS),
         )
 
-    def advance(loop: _Loop) -> _Loop:
-        state = method.step(problem, loop.state)
-        accepted = state.accepted > 0
-        num_steps = loop.num_steps + jnp.int32(state.accepted)
-        rejections = jnp.where(accepted, 0, loop.rejections + 1)
-        check = tree.where(accepted, rule.update(problem, state, loop.check, num_steps), loop.check)
-        status = status_of(state, check, num_steps, rejections)
-        history = _record(loop.history, loop.num_steps, num_steps, state, check)
-        return _Loop(state, check, status, num_steps, rejections, history)
 
-    state = method.init(problem, x0)
-    check = rule.init(problem, state)
-    zero = jnp.int32(0)
-    status = jnp.where(valid, status_of(state, check, zero, zero), jnp.int32(Status.INVALID_INPUT))
-    loop = _Loop(
-        state, check, status, zero, zero, _empty_history(options.history_length, state.L.dtype)
-    )
-    loop = control.while_loop(lambda loop: loop.status == RUNNING, advance, loop)
-    solution = Solution(
-        x=loop.state.x,
-        value=loop.state.value,
-        status=loop.status,
-        residual=loop.check.residual,
-        num_steps=loop.num_steps,
-        counts=tree.add(loop.state.counts, loop.check.counts),
-        aux=None,
-        history=loop.history,
-        info=method.info(loop.state),
-    )
-    return solution, loop.state, loop.check
-
-
-def _empty_history(length: int | None, dtype: np.dtype) -> History | None:
+def empty_history(length: int | None, dtype: np.dtype) -> History | None:
+    """Room for `length` iterations, if a history was asked for."""
     if length is None:
         return None
     empty = jnp.full(length, jnp.nan, dtype)
     return History(empty, empty, empty, Counts(empty, empty, empty))
 
 
-def _record(
-    history: History | None, before: Array, after: Array, state: Any, check: Check
-) -> History | None:
+def record(history: History | None, number: Array, wanted: Any, entry: History) -> History | None:
+    """The history with `entry` for iteration `number`, counted from 1, if it is `wanted`."""
     if history is None or history.value.size == 0:
         return history
-    entry = History(state.value, check.residual, state.L, tree.add(state.counts, check.counts))
-    # After a rejected trial the index is out of range, and the write is dropped.
-    index = jnp.where(after > before, before, history.value.shape[0])
-    return jax.tree.map(
-        lambda column, new: column.at[index].set(new.astype(column.dtype), mode="drop"),
-        history,
-        entry,
-    )
+    index = jnp.maximum(number - 1, 0)
+
+    def write(column: Array, new: Array) -> Array:
+        kept = jnp.where(wanted, new.astype(column.dtype), column[index])
+        return jax.lax.dynamic_update_index_in_dim(column, kept, index, 0)
+
+    return jax.tree.map(write, history, entry)

@@ -55,17 +55,19 @@ def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_readable(value: Any) -> bool:
+    """Whether `value` is an array or a number that is neither traced nor on another host."""
+    concrete = is_numeric(value) and not is_traced(value)
+    return concrete and getattr(value, "is_fully_addressable", True)
+
+
 def enforce(*requirements: Requirement) -> None:
     """Raise `ValueError` for the first requirement that a concrete value fails."""
     for name, value, holds, description in requirements:
         for leaf in jax.tree.leaves(value):
-            if is_traced(leaf):
-                continue
             if not is_numeric(leaf):
                 raise TypeError(f"{name} must be numeric, got {type(leaf).__name__}")
-            # An array spread over several hosts cannot be read here; the traced flag covers it.
-            readable = getattr(leaf, "is_fully_addressable", True)
-            if readable and not np.all(holds(np.asarray(leaf))):
+            if is_readable(leaf) and not np.all(holds(np.asarray(leaf))):
                 shown = f", got {leaf}" if np.ndim(leaf) == 0 else " in every entry"
                 raise ValueError(f"{name} must be {description}{shown}")
 

@@ -131,7 +131,7 @@ class Solution(Struct):
 
     def __repr__(self) -> str:
         hidden = ("status", "counts", "history")
-        shown = {"status": _describe_statuses(self.status)} | {
+        shown = {"status": describe_statuses(self.status)} | {
             name: _describe(value)
             for name, value in vars(self).items()
             if name not in hidden and value is not None
@@ -140,13 +140,9 @@ class Solution(Struct):
         return f"{type(self).__name__}(\n{lines})"
 
 
-def _is_readable(value: Any) -> bool:
-    concrete = inputs.is_numeric(value) and not inputs.is_traced(value)
-    return concrete and getattr(value, "is_fully_addressable", True)
-
-
-def _describe_statuses(status: Any) -> str:
-    if not _is_readable(status) or not np.isin(status, list(Status)).all():
+def describe_statuses(status: Any) -> str:
+    """The name of a status, or a tally of a batch of them."""
+    if not inputs.is_readable(status) or not np.isin(status, list(Status)).all():
         return _describe(status)
     if np.ndim(status) == 0:
         return Status(int(status)).name
@@ -162,7 +158,7 @@ def _describe(value: Any) -> str:
     def describe(leaf: Any) -> Text:
         if not hasattr(leaf, "shape") or not hasattr(leaf, "dtype"):
             return Text(repr(leaf))
-        small = _is_readable(leaf) and leaf.size <= 4 and leaf.ndim <= 1
+        small = inputs.is_readable(leaf) and leaf.size <= 4 and leaf.ndim <= 1
         if small and jnp.issubdtype(leaf.dtype, jnp.number):
             return Text(np.array2string(np.asarray(leaf), precision=6, separator=", "))
         return Text(f"{leaf.dtype}{list(leaf.shape)}")
@@ -172,10 +168,10 @@ def _describe(value: Any) -> str:
 
 def warn_if_unconverged(name: str, status: Array) -> None:
     """Warn the caller of the function `name`, unless the status is traced."""
-    if not _is_readable(status):
+    if not inputs.is_readable(status):
         return
     failures = [Status(code) for code in np.unique(status) if code != Status.CONVERGED]
     if failures:
         advice = " ".join(failure.advice for failure in failures)
-        message = f"jaxcomp.{name} ended with {_describe_statuses(status)}. {advice}"
+        message = f"jaxcomp.{name} ended with {describe_statuses(status)}. {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
