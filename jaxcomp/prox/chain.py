@@ -4,25 +4,17 @@ It minimises Σ massᵢ·(xᵢ − vᵢ)²/2 + Σ riseᵢ·max(xᵢ₊₁ − x�
 programming. The least cost of x₀ … xᵢ, as a function of xᵢ, has an increasing piecewise linear
 derivative. Crossing link i clips that derivative to [−fallᵢ, riseᵢ], which removes knots from both
 ends and adds one at each. Every knot is removed at most once, so the work is linear for any data.
-"""
 
-from typing import NamedTuple
+Each linear piece began as the clipped part at some earlier link, and is named by that *post*: 2k
+for the lower clip just before entry k, 2k + 1 for the upper. Where it meets a later clip follows
+from running sums between the two posts, so no rounding is carried from one step to the next.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp.prox import common
-
-
-class _Sweep(NamedTuple):
-    """The forward pass. Pairs hold the left end and then the right end."""
-
-    knots: Array  # rows of (position, change of slope), a double-ended queue
-    limits: Array  # rows of the two positions at which each link clipped the derivative
-    link: Array
-    ends: tuple[Array, Array]  # the free rows just outside the queue
-    lines: tuple[Array, Array]  # each end's (position at which it would be clipped, slope)
 
 
 def _row(array: Array, index: Array) -> Array:
@@ -33,59 +25,92 @@ def _put(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
+def _running_sums(terms: Array) -> Array:
+    """The sums of the first 0, 1, … n rows, each followed by its own rounding errors."""
+
+    def add(total: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+        high, low = total
+        rounded = high + term
+        taken = rounded - high
+        low += (high - (rounded - taken)) + (term - taken)
+        high = rounded + low
+        total = high, low - (high - rounded)
+        return total, jnp.concatenate(total)
+
+    zero = jnp.zeros_like(terms[0])
+    return lax.scan(add, (zero, zero), jnp.pad(terms, ((1, 0), (0, 0))))[1]
+
+
 def _limits(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
     """For each i, the interval to which xᵢ₊₁ is clipped to give xᵢ."""
-    n = len(v)
-    lowest = v - jnp.diff(jnp.pad(fall, 1)) / mass
-    highest = v + jnp.diff(jnp.pad(rise, 1)) / mass
-    fresh = jnp.stack([lowest, mass, highest, -mass], axis=1)
+    n, integer = len(v), f"int{8 * v.dtype.itemsize}"
+    sums = _running_sums(jnp.stack([mass, mass * v], axis=1))
+    clips = jnp.stack([-jnp.pad(fall, 1), jnp.pad(rise, 1)], axis=1)
+    fresh = v[:, None] + jnp.diff(clips, axis=0) / mass[:, None]
+    clips = clips.ravel()
 
-    def advance(state: _Sweep, _: None) -> tuple[_Sweep, None]:
-        knots, limits, link, (first, last), (left, right) = state
+    def meeting(piece: Array, post: Array) -> Array:
+        span = _row(sums, post >> 1) - _row(sums, piece >> 1)
+        pull = _row(clips, post) - _row(clips, piece)
+        return ((span[1] + span[3]) + pull) / jnp.maximum(
+            span[0] + span[2], jnp.finfo(v.dtype).tiny
+        )
+
+    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        # `knots` is a double-ended queue between the free rows `first` and `last`; a row holds a
+        # position's bits and the pieces on its left and right. `left` and `right` are the outermost
+        # pieces not yet clipped away, which meet this link's clips at `low` and `high`.
+        knots, limits, link, first, last, left, right, low, high = state
+        post = 2 * link + 2
         # Writing before reading lets XLA update in place. The writes land in free rows, and
         # count only once the ends move past them.
-        knots = _put(_put(knots, first, left), last, right)
-        limits = _put(limits, link, jnp.stack([left[0], right[0]]))
+        knots = _put(knots, first, jnp.stack([low.view(integer), post, left]))
+        knots = _put(knots, last, jnp.stack([high.view(integer), right, post + 1]))
+        limits = _put(limits, link, jnp.stack([low, high]))
         head, tail = _row(knots, first + 1), _row(knots, last - 1)
-        pop_left = (last - first > 1) & (left[0] > head[0])
-        pop_right = (last - first > 1 + pop_left.astype(first.dtype)) & (right[0] < tail[0])
+        next_low, next_high = meeting(head[2], post), meeting(tail[1], post + 1)
+        # A knot lies on the same side of both meeting points, but the steeper piece's may be
+        # within rounding of it, so the farther one decides.
+        lowest, highest = head[0].view(v.dtype), tail[0].view(v.dtype)
+        pop_left = (last - first > 1) & ((low - lowest) + (next_low - lowest) > 0)
+        pop_right = (high - highest) + (next_high - highest) < 0
+        pop_right &= last - first > 1 + pop_left.astype(integer)
         push = ~pop_left & ~pop_right & (link < n - 1)
-        upcoming = _row(fresh, link + 1)
+        upcoming, moved = _row(fresh, link + 1), push.astype(integer)
+        return (
+            knots,
+            limits,
+            link + moved,
+            first - moved + pop_left.astype(integer),
+            last + moved - pop_right.astype(integer),
+            jnp.where(push, post, jnp.where(pop_left, head[2], left)),
+            jnp.where(push, post + 1, jnp.where(pop_right, tail[1], right)),
+            jnp.where(push, upcoming[0], jnp.where(pop_left, next_low, low)),
+            jnp.where(push, upcoming[1], jnp.where(pop_right, next_high, high)),
+        ), None
 
-        def absorb(line: Array, knot: Array) -> Array:
-            slope = line[1] + knot[1]
-            # Cancellation between very unequal masses must not flatten the line.
-            slope = jnp.where(slope * jnp.sign(line[1]) > 0, slope, line[1])
-            return jnp.stack([knot[0] + (line[0] - knot[0]) * (line[1] / slope), slope])
-
-        left = jnp.where(push, upcoming[:2], jnp.where(pop_left, absorb(left, head), left))
-        right = jnp.where(push, upcoming[2:], jnp.where(pop_right, absorb(right, tail), right))
-        moved, from_left, from_right = (
-            flag.astype(link.dtype) for flag in (push, pop_left, pop_right)
-        )
-        ends = first - moved + from_left, last + moved - from_right
-        return _Sweep(knots, limits, link + moved, ends, (left, right)), None
-
-    zero = jnp.zeros_like(fresh[0, 0], jnp.int32)
-    knots, limits = jnp.zeros_like(fresh).reshape(2 * n, 2), jnp.zeros_like(fresh[:, :2])
-    start = _Sweep(knots, limits, zero, (zero + n - 1, zero + n), (fresh[0, :2], fresh[0, 2:]))
+    zero = jnp.zeros_like(fresh[0, 0], integer)
+    buffers = jnp.broadcast_to(zero, (2 * n, 3)), jnp.zeros_like(fresh)
+    start = (*buffers, zero, zero + n - 1, zero + n, zero, zero + 1, fresh[0, 0], fresh[0, 1])
     # A fixed count, unlike a test for the end, spares vmap from copying the buffers on each pass.
-    return lax.scan(advance, start, length=3 * n)[0].limits
+    return lax.scan(advance, start, length=3 * n)[0][1]
 
 
-def _estimate(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
-    """The minimiser, with the right pieces but some accumulated rounding in their heights."""
-    # No link can carry more than this, and larger costs would only swamp the data.
-    most = 2 * jnp.sum(mass)
-    limits = _limits(v, mass, jnp.minimum(rise, most), jnp.minimum(fall, most))
+def _minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
+    scale = common.unit(v)
+    # No link can carry more than this, so it stands in for an infinite cost.
+    most = 4 * jnp.sum(mass)
+    limits = _limits(v / scale, mass, *(jnp.minimum(cost / scale, most) for cost in (rise, fall)))
 
     def follow(following: Array, limit: Array) -> tuple[Array, Array]:
         x = jnp.minimum(jnp.maximum(following, limit[0]), limit[1])
         return x, x
 
-    # Both limits of the last entry are its value; the one from the cheaper side is more accurate.
+    # Both limits of the last entry are its value. The cheaper side reaches it in fewer steps, and
+    # exactly if nothing pulls on it.
     end = jnp.where(jnp.sum(rise) < jnp.sum(fall), limits[-1, 1], limits[-1, 0])
-    return jnp.append(lax.scan(follow, end, limits[:-1], reverse=True)[1], end)
+    x = lax.scan(follow, end, limits.at[-1].set(end), reverse=True)[1]
+    return jnp.clip(scale * x, jnp.min(v), jnp.max(v))
 
 
 @jax.jit
@@ -94,26 +119,24 @@ def denoise(v: Array, step: Array, rise: Array, fall: Array) -> Array:
     n = len(v)
     if n < 2:
         return v
-    longest = common.unit(step)
-    mass = common.ratio(longest, step) + jnp.zeros_like(v)
-    rise, fall = (longest * cost + jnp.zeros_like(v[1:]) for cost in (rise, fall))
-
-    centre = lax.stop_gradient(jnp.clip(0, jnp.min(v), jnp.max(v)))
-    scale = common.unit(v - centre)
-    x = _estimate(*lax.stop_gradient(((v - centre) / scale, mass, rise / scale, fall / scale)))
+    step = step + jnp.zeros_like(v)
+    shortest = lax.stop_gradient(jnp.min(step))
+    mass = common.ratio(shortest, step)
+    rise, fall = (shortest * cost + jnp.zeros_like(v[1:]) for cost in (rise, fall))
+    x = _minimiser(*lax.stop_gradient((v, mass, rise, fall)))
 
     # With the pieces known, each one's height is a weighted mean, moved by the links at its ends.
     rises, falls = x[1:] > x[:-1], x[1:] < x[:-1]
-    breaks = rises | falls | ((rise == 0) & (fall == 0))
-    piece = jnp.cumsum(jnp.pad(breaks, (1, 0)), dtype=jnp.int32)
-    pull = jnp.diff(jnp.pad(jnp.where(rises, rise, jnp.where(falls, -fall, 0)), 1))
-    # A piece of one entry starts from v, so that it is exact if nothing pulls on it.
-    alone = jnp.pad(breaks, (1, 0), constant_values=True) & jnp.pad(
-        breaks, (0, 1), constant_values=True
+    piece = jnp.cumsum(jnp.pad(rises | falls | ((rise == 0) & (fall == 0)), (1, 0)), dtype="int32")
+
+    def over_piece(entries: Array) -> Array:
+        return jax.ops.segment_sum(entries, piece, n, indices_are_sorted=True)[piece]
+
+    force = mass * (v - x) + jnp.diff(
+        jnp.pad(jnp.where(rises, rise, jnp.where(falls, -fall, 0)), 1)
     )
-    x = jnp.where(alone, lax.stop_gradient(v), centre + scale * x)
-    force, total = (
-        jax.ops.segment_sum(each, piece, n, indices_are_sorted=True)
-        for each in (mass * (v - x) + pull, mass)
-    )
-    return x + common.ratio(force, jnp.where(total == 0, 1, total))[piece]
+    # Entries that are merely tied, with no link holding them together, move independently.
+    holding = (piece[1:] == piece[:-1]) & ((rise > 0) | (v[1:] < v[:-1]))
+    held = over_piece(jnp.pad(holding, (1, 0)).astype("int32")) > 0
+    move = jnp.where(held, over_piece(force), force), jnp.where(held, over_piece(mass), mass)
+    return common.polish(x, x + common.ratio(*move))

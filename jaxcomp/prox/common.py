@@ -100,9 +100,11 @@ def matmul(a: Array, b: Array) -> Array:
 
 
 def unit(x: PyTree) -> Array:
-    """A constant of the size of x's entries: dividing by it keeps their squares in range."""
+    """The power of two just below max |x|. Dividing by it is exact, and keeps squares in range."""
     peak = tree.max_abs(lax.stop_gradient(x))
-    return jnp.where(peak > 0, jnp.minimum(peak, 1 / jnp.finfo(peak.dtype).tiny), 1)
+    limits = jnp.finfo(peak.dtype)
+    power = (peak.view(f"int{limits.bits}") >> limits.nmant << limits.nmant).view(peak.dtype)
+    return jnp.where(power > 0, jnp.minimum(power, 1 / limits.tiny), 1)
 
 
 def squares(x: Array, scale: Array) -> Array:

@@ -77,7 +77,7 @@ def _multiplier(
         return jnp.where(going, following, theta), low, high, count + 1, going
 
     zero = jnp.zeros_like(jnp.sum(v - push + lower + upper + offset))
-    start = (zero, zero - limits.max, zero + limits.max, jnp.int32(0), zero == 0)
+    start: tuple[Array, ...] = (zero, zero - limits.max, zero + limits.max, jnp.int32(0), zero == 0)
     return lax.while_loop(lambda state: state[4], search, start)[0]
 
 

@@ -13,7 +13,7 @@ from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
 from jaxcomp.prox.chain import denoise
-from jaxcomp.prox.common import number, polish
+from jaxcomp.prox.common import number
 from jaxcomp.prox.separable import L1, modulus, weighted
 
 
@@ -30,9 +30,7 @@ def _vectors(owner: str, x: PyTree) -> PyTree:
 
 def _increasing(v: Array, step: Array) -> Array:
     """The projection onto non-decreasing vectors."""
-    x = denoise(v, step, number(0, v), number(jnp.inf, v))
-    # Neighbouring pieces can swap by a rounding error.
-    return polish(lax.cummax(lax.stop_gradient(x)), x)
+    return denoise(v, step, number(0, v), number(jnp.inf, v))
 
 
 class TotalVariation(Penalty):
@@ -127,16 +125,15 @@ class SortedL1(Penalty):
         order, size, weight = self._ranked(flat)
         # An entry this far below zero drags any piece that holds it below zero, so going
         # further changes nothing and only costs the other entries their accuracy.
-        floor = -2 * flat.size * common.unit(size)
-        size = size - step * weight
-        size = _increasing(jnp.where(size < floor, floor, size), jnp.ones_like(step))
-        size = (
-            jnp.zeros_like(size).at[order].set(jnp.where(size <= 0, 0, size), unique_indices=True)
-        )
+        floor = -4 * flat.size * common.unit(size)
+        lowered = size - step * weight
+        fitted = _increasing(jnp.where(lowered < floor, floor, lowered), jnp.ones_like(step))
+        # Zeros have no sign to restore, yet the prox passes them on if no weight reaches them.
+        unreached = jnp.all(jnp.where(size == 0, weight == 0, fitted > 0))
+        fitted = jnp.where(fitted <= 0, 0, fitted)
+        size = jnp.zeros_like(size).at[order].set(fitted, unique_indices=True)
         x = common.times(size.reshape(flat.shape), common.phase(flat))
-        return restore(
-            jnp.where(jnp.any(weight > 0), x, polish(flat, x + jnp.where(flat == 0, flat, 0)))
-        )
+        return restore(jnp.where(unreached & (flat == 0), flat, x))
 
 
 def total_variation(weight: PyTree = 1.0) -> Penalty:

@@ -34,7 +34,7 @@ def _value_near(penalty: Penalty, x: PyTree, error: Array) -> Array:
 
     def rescue(x: PyTree) -> PyTree:
         limits = jnp.finfo(error.dtype)
-        nearest = lax.stop_gradient(penalty.prox(x, number(limits.tiny / limits.eps, x)))
+        nearest = lax.stop_gradient(penalty.prox(x, number(float(limits.tiny / limits.eps), x)))
         return tree.where(
             common.negligible(common.norm(tree.sub(nearest, x)), error, 1), nearest, x
         )

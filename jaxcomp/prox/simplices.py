@@ -60,7 +60,7 @@ def cut(height: Array, width: Array, volume: Array) -> tuple[Array, Array]:
     gap = jnp.where(above, gap, 0)
     shift = ratio(jnp.sum(width * gap) - volume, jnp.sum(jnp.where(above, width, 0)))
     parts = jnp.where(above, width * (gap - shift), 0)
-    exact = jnp.maximum(parts, 0)
+    exact = jnp.where(jnp.isnan(high), jnp.nan, jnp.maximum(parts, 0))
     exact *= volume / jnp.where(jnp.sum(exact) == 0, 1, jnp.sum(exact))
     # With no volume the parts stay at zero however the heights move, even tied ones.
     share = jnp.where(above, ratio(width, jnp.sum(jnp.where(above, width, 0))), 0)

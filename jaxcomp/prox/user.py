@@ -61,7 +61,12 @@ class Projection(Penalty):
     params: tuple[Any, ...]
 
     def _project(self, x: PyTree) -> PyTree:
-        return _like("projection", self.function(x, *self.params), x)
+        def convert(leaf: Any) -> Any:
+            floating = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+            return inputs.with_precision(leaf, tree.real_dtype(x)) if floating else leaf
+
+        with jax.default_matmul_precision("highest"):
+            return _like("projection", self.function(x, *jax.tree.map(convert, self.params)), x)
 
     def _holds(self, x: PyTree, share: float) -> Array:
         distance = common.norm(tree.sub(self._project(x), x))
