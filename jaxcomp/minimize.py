@@ -12,7 +12,7 @@ from jaxcomp.core.solution import Solution, warn_if_unconverged
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
-from jaxcomp.methods.fista import Fista
+from jaxcomp.methods.panoc import Panoc
 
 
 def minimize(
@@ -78,7 +78,7 @@ def minimize(
         else stopping.KnownValue(optimal_value, tol, atol)
     )
     settings = (
-        Fista() if method is None else method,
+        Panoc() if method is None else method,
         rule,
         Options.of(max_steps, history, progress),
     )

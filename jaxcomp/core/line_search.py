@@ -47,6 +47,14 @@ def _gradient_change(problem: Problem, point: Point, direction: PyTree) -> Array
     return lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
 
 
+def value_noise(problem: Problem, x: PyTree, L: Array, first: Array, second: Array) -> Array:
+    """The rounding error to expect in a difference of two values taken near `x`.
+
+    A value may itself be a difference of terms as large as L‖x‖².
+    """
+    return 16 * tree.epsilon(x) * (abs(first) + abs(second) + L * problem.metric.squared_norm(x))
+
+
 class Trial(Struct):
     """One pass of the gradient iteration (3.1).
 
@@ -76,9 +84,9 @@ def relaxation_trial(problem: Problem, y: Point, L: Array, *, need_gradient: boo
     h = tree.sub(T, y.x)
     half_square = problem.metric.squared_norm(h) / 2
     bregman = f - y.f - tree.inner(y.grad, h)
-    # f may be a difference of terms as large as L‖y‖², or be too coarse to change at all.
-    noise = 16 * tree.epsilon(T) * (abs(f) + abs(y.f) + L * problem.metric.squared_norm(y.x))
+    noise = value_noise(problem, y.x, L, f, y.f)
     finite = jnp.isfinite(bregman) & jnp.isfinite(half_square)
+    # f may also be too coarse to change at all.
     unclear = finite & ((abs(bregman - L * half_square) <= noise) | (f == y.f))
     has_gradient = unclear | (need_gradient & finite & (bregman <= L * half_square))
     grad = control.cond(has_gradient, gradient, lambda: y.grad)
