@@ -34,6 +34,10 @@ def gradient_mapping(problem: Problem, y: PyTree, L: Scalar) -> GradientMapping:
     >>> jc.gradient_mapping(problem, jnp.zeros(1), L=2.0).T.tolist()
     [1.0]
     """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxcomp.Problem(f, penalty), got {problem!r}")
+    if L is None:
+        raise TypeError("L must be a real number, got None")
     inputs.require_scalars(L=L)
     inputs.enforce(inputs.positive("L", L))
     start = problem.evaluate(inputs.as_variable("y", y))

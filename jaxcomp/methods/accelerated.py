@@ -1,36 +1,78 @@
-"""The accelerated method (4.9)."""
+"""The accelerated method (4.9), and its step, on which the strategies of Section 5 are built."""
 
+import dataclasses
 from collections.abc import Iterable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, inputs, mapping, tree
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.method import Backtracking, State, arrival, settle, start
+from jaxcomp.core.method import Backtracking, arrival, settle, start
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree, Scalar
-from jaxcomp.methods.estimate import Estimate
+from jaxcomp.methods.estimate import Estimate, EstimateState, bounded
+
+S = TypeVar("S", bound=EstimateState)
 
 
-class AcceleratedState(State):
-    """`x` is x_k.
+class Accelerating(Backtracking):
+    """A method that takes the step of (4.9). In its state, `x` and `oracle` are at x_k."""
 
-    Attributes:
-        estimate: ψ_k, with A_k and v_k.
-    """
+    # By keyword only, which leaves the first position to each method's own parameter.
+    _: dataclasses.KW_ONLY
+    L0: Scalar | None = None
+    gamma_u: Scalar = 2.0
+    gamma_d: Scalar = 2.0
 
-    estimate: Estimate
+    def initial(self, problem: Problem, x0: PyTree) -> dict[str, Any]:
+        """The fields of `EstimateState` under the initial settings of (4.9)."""
+        common = start(problem, x0, self.L0)
+        return {**common, "estimate": Estimate.at(common["oracle"], common["residual"])}
+
+    def advance(
+        self, problem: Problem, state: S, mu: Array, moved: Array | None = None
+    ) -> tuple[S, PyTree]:
+        """One pass of the inner loop of (4.9): the next state, and φ'(T) for the T it tried.
+
+        `mu` is Ψ's convexity parameter, and `moved` is what (5.2) adds to it out of f's.
+        """
+        L, estimate, A = state.L, state.estimate, state.estimate.A
+        mu = mu if moved is None else mu + moved
+        q = bounded((1 + mu * A) / L)
+        a = q + jnp.sqrt(q) * jnp.sqrt(q + 2 * A)  # (*): a² / (A + a) = 2(1 + μA) / L
+        y = problem.evaluate(estimate.average(state.x, estimate.v, a))
+        T = problem.evaluate(problem.descend(y.x, y.grad, 1 / L))
+        accepted = _damped_relaxation(problem, y, T, L)  # (**)
+        subgradient = mapping.subgradient(problem, y, T, L)
+        residual = mapping.subgradient_norm(problem, y, T, L)
+        reached = state.replace(**arrival(problem, T.x, T.f, residual, T, L))
+
+        def extend() -> Estimate:
+            extended = estimate.plus(problem, a, T, L, moved)
+            # v_k enters y with weight a / (A + a), so that is how much of its error matters.
+            spent = extended.is_spent(problem, mu, reached, residual / L * ((A + a) / a))
+            return tree.where(spent, Estimate.at(T, residual), extended)
+
+        success = reached.replace(
+            estimate=control.cond(accepted, extend, lambda: estimate),
+            L=self.lowered(problem, y, residual, L),
+        )
+        counts = state.counts.plus(f=2, grad=2, prox=1 + jnp.int32(accepted))
+        return settle(accepted, success, state.replace(L=self.raised(L)), counts), subgradient
 
 
-class Accelerated(Backtracking):
+class Accelerated(Accelerating):
     """The accelerated method (4.9), with the damped relaxation test (**). f must be convex.
 
+    φ(x_k) − φ* falls as 1/k², and geometrically if Ψ is strongly convex.
+
     Args:
+        mu: a lower bound on Ψ's convexity parameter in the metric; `None` asks the penalty.
         L0: the first estimate of f's Lipschitz constant; `None` measures it.
         gamma_u: the factor by which L grows after a rejected trial.
         gamma_d: the factor by which L falls after an accepted one.
-        mu: a lower bound on Ψ's convexity parameter in the metric; `None` asks the penalty.
     """
 
     mu: Scalar | None = None
@@ -39,34 +81,19 @@ class Accelerated(Backtracking):
         inputs.require_scalars(mu=self.mu)
         return [*super().requirements(), inputs.finite_non_negative("mu", self.mu)]
 
-    def init(self, problem: Problem, x0: PyTree) -> AcceleratedState:
-        common = start(problem, x0, self.L0)
-        return AcceleratedState(**common, estimate=Estimate.at(common["x"]))
+    def init(self, problem: Problem, x0: PyTree) -> EstimateState:
+        return EstimateState(**self.initial(problem, x0))
 
-    def step(self, problem: Problem, state: AcceleratedState) -> AcceleratedState:
-        L, estimate = state.L, state.estimate
-        mu = problem.convexity(state.x) if self.mu is None else jnp.asarray(self.mu, L.dtype)
-        A = estimate.A
-        q = (1 + mu * A) / L
-        a = q + jnp.sqrt(q) * jnp.sqrt(q + 2 * A)  # (*): a² / (A + a) = 2(1 + μA) / L
-        y = problem.evaluate(tree.interpolate(state.x, estimate.v, a / (A + a)))
-        T = problem.evaluate(problem.descend(y.x, y.grad, 1 / L))
-        accepted = _damped_relaxation(problem, y, T, L)  # (**)
-        residual = mapping.subgradient_norm(problem, y, T, L)
+    def step(self, problem: Problem, state: EstimateState) -> EstimateState:
+        mu = problem.convexity(state.x) if self.mu is None else jnp.asarray(self.mu, state.L.dtype)
+        return self.advance(problem, state, mu)[0]
 
-        def extend() -> Estimate:
-            extended = estimate.plus(problem, a, T, L)
-            # v_k enters y with weight a / (A + a), so that is how much of its error matters.
-            blurred = extended.is_blurred(problem, mu, residual / L * (A + a) / a)
-            return tree.where(blurred, Estimate.at(T.x).replace(a=a), extended)
 
-        success = state.replace(
-            **arrival(problem, T.x, T.f, residual, T, L),
-            estimate=control.cond(accepted, extend, lambda: estimate),
-            L=self.lowered(problem, y, residual, L),
-        )
-        counts = state.counts.plus(f=2, grad=2, prox=1 + jnp.int32(accepted))
-        return settle(accepted, success, state.replace(L=self.raised(L)), counts)
+def require_given(name: str, value: Scalar | None) -> None:
+    """Raise unless `value` is a real scalar."""
+    if value is None:
+        raise TypeError(f"{name} must be a real number, got None")
+    inputs.require_scalars(**{name: value})
 
 
 def _damped_relaxation(problem: Problem, y: Point, T: Point, L: Array) -> Array:
