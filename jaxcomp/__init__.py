@@ -6,14 +6,23 @@ from jaxcomp.core.method import Method, State
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status
 from jaxcomp.implicit.linear import ConjugateGradient
+from jaxcomp.lasso import lasso, lasso_path
+from jaxcomp.least_squares.matrix_free import LinearOperator
+from jaxcomp.least_squares.solution import LassoPath, LassoSolution
 from jaxcomp.methods.accelerated import Accelerated
+from jaxcomp.methods.adaptive import AdaptiveConvexity
 from jaxcomp.methods.dual import DualGradient
 from jaxcomp.methods.fista import Fista
+from jaxcomp.methods.panoc import Panoc
 from jaxcomp.methods.primal import PrimalGradient
+from jaxcomp.methods.regularized import Regularized
+from jaxcomp.methods.restarted import Restarted
+from jaxcomp.methods.strongly_convex import StronglyConvex
 from jaxcomp.minimize import minimize
 
 __all__ = [
     "Accelerated",
+    "AdaptiveConvexity",
     "ConjugateGradient",
     "ConvergenceWarning",
     "Counts",
@@ -21,13 +30,22 @@ __all__ = [
     "Fista",
     "GradientMapping",
     "History",
+    "LassoPath",
+    "LassoSolution",
+    "LinearOperator",
     "Method",
+    "Panoc",
     "PrimalGradient",
     "Problem",
+    "Regularized",
+    "Restarted",
     "Solution",
     "State",
     "Status",
+    "StronglyConvex",
     "gradient_mapping",
+    "lasso",
+    "lasso_path",
     "minimize",
     "problems",
     "prox",

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcomp.core import inputs, staging, stopping
+from jaxcomp.core import inputs, staged, stopping
 from jaxcomp.core.driver import Driver, Options
 from jaxcomp.core.method import Method
 from jaxcomp.core.penalty import Penalty
@@ -83,7 +83,7 @@ def minimize(
         Options.of(max_steps, history, progress),
     )
     settings = inputs.with_float_scalars(settings)
-    solution = staging.run_staged(_solve, problem, x0, settings, linear.as_solver(linear_solver))
+    solution = staged.run(_solve, problem, x0, settings, linear.as_solver(linear_solver))
     warn_if_unconverged("minimize", solution.status)
     return solution
 

@@ -1,6 +1,6 @@
 """Control flow that behaves under `vmap` and `shard_map`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -49,6 +49,19 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     """`lax.cond` for branches in which constants sit beside per-device data."""
     return lax.cond(
         condition, lambda: vary_like(if_true(), condition), lambda: vary_like(if_false(), condition)
+    )
+
+
+def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch`, in the manner of `cond`."""
+    typed = [lambda branch=branch: vary_like(branch(), index) for branch in branches]
+    return lax.switch(index, typed)
+
+
+def on_platform(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two computations, chosen when the program is lowered; the other leaves no trace."""
+    return lax.platform_dependent(
+        cpu=lambda: vary_like(cpu()), default=lambda: vary_like(accelerator())
     )
 
 

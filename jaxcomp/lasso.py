@@ -1,0 +1,142 @@
+"""The front doors for sparse least squares."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcomp.core import inputs
+from jaxcomp.core.driver import Options
+from jaxcomp.core.method import Method
+from jaxcomp.core.solution import warn_if_unconverged
+from jaxcomp.core.tree import Scalar
+from jaxcomp.implicit.linear import LinearSolver, as_solver
+from jaxcomp.least_squares import arguments, solve
+from jaxcomp.least_squares.solution import LassoPath, LassoSolution
+from jaxcomp.least_squares.whole import Recipe
+
+
+def lasso(
+    A: Any,
+    b: Any,
+    lam: Any,
+    *,
+    l2: Scalar = 0.0,
+    positive: bool = False,
+    x0: Any = None,
+    method: Method | None = None,
+    tol: Scalar | None = None,
+    max_steps: int = 100_000,
+    history: bool = False,
+    progress: bool = False,
+    batching: str | None = None,
+    linear_solver: LinearSolver | None = None,
+    stop: str = "gap",
+    optimal_value: Scalar | None = None,
+    column_scaling: bool = False,
+) -> LassoSolution:
+    """Minimise ½‖Ax − b‖² + Σ lamᵢ·|xᵢ| + (l2/2)·‖x‖², with a certificate.
+
+    The call can be jitted, vmapped over any argument, and differentiated. `x`, `value` and `dual`
+    have derivatives with respect to `A`, `b`, `lam` and `l2`.
+
+    Args:
+        A: an m×n array, a SciPy sparse matrix, a BCOO or BCSR matrix, or a `LinearOperator`.
+            A bare linear function will do if `x0` gives its size.
+        b: a vector of length m. With A it sets the precision, at least float32.
+        lam: a weight, or one for each column. Zero frees a coefficient and infinity bars it.
+        l2: the weight of the ridge term.
+        positive: constrain x ≥ 0.
+        x0: a warm start.
+        method: a method to run on the whole problem, as in the paper; `None` is the tuned engine.
+        tol: stop when gap ≤ tol·½‖b‖². `None` is 1e-8 in float64 and 1e-5 in float32.
+        max_steps: the limit on iterations.
+        history: record every iteration in `history`.
+        progress: show a progress bar.
+        batching: how `vmap` runs the engine: "sequential" solves one member after another, "wide"
+            many at once, and `None` picks the first on CPUs and the second on accelerators.
+        linear_solver: for derivatives, as in `minimize`. `None` works on the support alone.
+        stop: with a `method`, what to stop on: "gap", or "infeasibility" for ρ of (6.8) to fall
+            to `tol` times its first value.
+        optimal_value: with a `method`, φ* if known. The solve then stops when
+            φ(x) − φ* ≤ tol·(φ(x0) − φ*).
+        column_scaling: with a `method`, use the metric B = diag(AᵀA).
+
+    >>> import jax.numpy as jnp
+    >>> sol = lasso(jnp.eye(3), jnp.array([3.0, -2.0, 0.5]), 1.0)
+    >>> bool(sol.converged), sol.x.tolist()
+    (True, [2.0, -1.0, 0.0])
+    """
+    given, jit = arguments.gather(A, b, l2=l2, positive=positive, x0=x0, tol=tol, batching=batching)
+    lam, n = arguments.as_weights("lam", lam), given.A.shape[1]
+    if lam.shape not in ((), (n,)):
+        raise ValueError(f"lam must be a scalar or have shape ({n},), got {lam.shape}")
+    inputs.enforce(*given.requirements(lam))
+    recipe = _recipe(method, stop, optimal_value, column_scaling)
+    options = Options.of(max_steps, history, progress)
+    solution = jit(solve.single)(given, lam, recipe, options, as_solver(linear_solver))
+    given.explain(solution.status)
+    warn_if_unconverged("lasso", solution.status)
+    return solution
+
+
+def lasso_path(
+    A: Any,
+    b: Any,
+    lams: Any = None,
+    *,
+    num: int = 100,
+    ratio: float = 0.01,
+    l2: Scalar = 0.0,
+    positive: bool = False,
+    x0: Any = None,
+    tol: Scalar | None = None,
+    max_steps: int = 100_000,
+    history: bool = False,
+    batching: str | None = None,
+    linear_solver: LinearSolver | None = None,
+) -> LassoPath:
+    """Solve `lasso` for each of `lams` in turn, each from the last solution.
+
+    Args:
+        lams: the weights, best in decreasing order; with two axes, a row of per-column weights for
+            each point. `None` is a geometric grid from lam_max, the least weight that gives x = 0.
+        num: the number of points in that grid.
+        ratio: its last point over its first.
+
+    The other arguments are those of `lasso`, and `max_steps` applies to each point.
+
+    >>> import jax.numpy as jnp
+    >>> path = lasso_path(jnp.eye(2), jnp.array([4.0, 1.5]), num=3, ratio=0.25)
+    >>> path.lams.tolist(), path.x.tolist()
+    ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
+    """
+    given, jit = arguments.gather(A, b, l2=l2, positive=positive, x0=x0, tol=tol, batching=batching)
+    fractions, n = None, given.A.shape[1]
+    if lams is None:
+        inputs.require_scalars(ratio=ratio)
+        if inputs.is_traced(ratio) or not 0 < ratio <= 1:
+            raise ValueError(f"ratio must be a concrete number in (0, 1], got {ratio}")
+        fractions = float(ratio) ** np.linspace(0, 1, inputs.as_count("num", num, 1))
+    else:
+        lams = arguments.as_weights("lams", lams)
+        if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
+            raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
+    inputs.enforce(*given.requirements(lams, "lams"))
+    options = Options.of(max_steps, history, progress=False)
+    solution = jit(solve.path)(given, lams, fractions, options, as_solver(linear_solver))
+    given.explain(solution.status)
+    warn_if_unconverged("lasso_path", solution.status)
+    return solution
+
+
+def _recipe(method: Any, stop: str, optimal_value: Any, column_scaling: bool) -> Recipe | None:
+    if stop not in ("gap", "infeasibility"):
+        raise ValueError(f"stop must be 'gap' or 'infeasibility', got {stop!r}")
+    inputs.require_scalars(optimal_value=optimal_value)
+    if isinstance(method, Method):
+        return inputs.with_float_scalars(Recipe(method, stop, optimal_value, bool(column_scaling)))
+    if method is not None:
+        raise TypeError(f"method must be a method such as jaxcomp.Accelerated(), got {method!r}")
+    if stop != "gap" or optimal_value is not None or column_scaling:
+        raise ValueError("stop, optimal_value and column_scaling need a method")
+    return None

@@ -1,0 +1,1 @@
+"""The lasso: operators, the certificate, working sets, batches and paths."""

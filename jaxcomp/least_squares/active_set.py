@@ -1,0 +1,226 @@
+"""An exact active-set method, for solutions with few non-zeros. It suits CPUs only.
+
+It is Goldfarb and Idnani's method applied to the dual projection (6.2). The active coefficients
+always minimise φ over their own face. A column that violates |cⱼ| ≤ lamⱼ enters and grows until it
+no longer does, while the active ones adjust; one that reaches zero on the way leaves. The number of
+steps is about the size of the support, however badly A is conditioned.
+
+Computing all correlations costs far more than a step does. So a round takes a list of candidates
+from them, and opens with a Newton step if the start or rounding has left the face off its minimum.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.least_squares import native
+from jaxcomp.least_squares.certificate import Lasso
+from jaxcomp.least_squares.face import Face, Source
+from jaxcomp.least_squares.ledger import Ledger
+from jaxcomp.least_squares.native import get, put
+
+# A candidate enters only while its violation is this share of the round's largest. Weaker ones
+# mostly leave again.
+_SHARE = 0.35
+_NOISY_ROUNDS = 8  # rounds allowed once the violations are near rounding
+
+
+class Columnwise(Struct):
+    """What the method needs to know of the problem, with an entry for each column."""
+
+    lam: Array
+    diagonal: Array  # ‖aⱼ‖² + l2
+    unit: Array  # the reciprocal of the rounding error in cⱼ
+    l2: Array
+    positive: bool = static()
+
+    @staticmethod
+    def of(lasso: Lasso, x: Array) -> "Columnwise":
+        """For a solve that starts at `x`."""
+        lam, unit = jnp.broadcast_to(lasso.lam, x.shape), lasso.inverse_norms() / lasso.noise(x)
+        return Columnwise(lam, lasso.norms**2 + lasso.l2, unit, lasso.l2, lasso.positive)
+
+    def violation(self, c: Array, bound: Array, unit: Array) -> Array:
+        """How far correlations exceed their bounds, in units of rounding."""
+        return (((c if self.positive else abs(c)) - bound) * unit).astype(np.float32)
+
+    def sign(self, j: Array, direction: Array) -> Array:
+        """The sign that column `j` must keep. Without a kink at zero it need keep none."""
+        return jnp.where(self.positive | (get(self.lam, j) > 0), jnp.sign(direction), 0)
+
+
+class _State(Struct):
+    face: Face
+    bound: Array  # lamⱼ for a column that may enter, and otherwise infinity
+    value: Array  # φ
+    ledger: Ledger
+
+
+class Outcome(Struct):
+    """The coefficients, the source's r and c there, and the ledger."""
+
+    x: Array
+    r: Array | None
+    c: Array
+    ledger: Ledger
+
+
+def solve(
+    data: Columnwise, source: Source, x: Array, c: Array, value: Array, ledger: Ledger, slots: int
+) -> Outcome:
+    """Go from `x`, which has correlations `c`, to the minimum, or until slots or steps run out."""
+    face = Face.empty(slots, x.dtype, source.new_store(slots))
+    ledger = ledger.replace(limit=jnp.minimum(ledger.limit, ledger.steps + 20 * slots))
+    state = control.vary_like(_State(face, data.lam, value, ledger), x, c)
+    state = _adopt(data, source, state, x)
+
+    def survey(state: _State, c: Array, noisy: Array) -> tuple[Array, ...]:
+        keys = _candidates(data.violation(c, state.bound, data.unit))
+        face = state.face
+        drift = face.gather(c) - data.l2 * face.x - face.gather(data.lam) * face.sign
+        off_minimum = jnp.any(abs(drift) * face.gather(data.unit) > 2)
+        near_rounding = _score(jnp.max(keys)) < 100
+        return c, keys, drift, off_minimum, noisy + jnp.int32(near_rounding)
+
+    def unfinished(carry: tuple[_State, tuple[Array, ...]]) -> Array:
+        state, (_, keys, _, off_minimum, noisy) = carry
+        wanted = off_minimum | (_score(jnp.max(keys)) > 2)
+        return wanted & (noisy <= _NOISY_ROUNDS) & _has_room(state)
+
+    def one_round(carry: tuple[_State, tuple[Array, ...]]) -> tuple[_State, tuple[Array, ...]]:
+        before, (_, keys, drift, off_minimum, noisy) = carry
+        state = _sweep(data, source, before, keys, drift, off_minimum)
+        state = state.replace(ledger=state.ledger.spent())
+        wasted = jnp.int32(state.ledger.steps == before.ledger.steps)
+        return state, survey(state, source.correlations(state.face), noisy + wasted)
+
+    first = (state, survey(state, c, jnp.int32(0)))
+    state, (c, *_) = control.while_loop(unfinished, one_round, first)
+    return Outcome(state.face.scatter(x.size), source.residual(state.face), c, state.ledger)
+
+
+def _has_room(state: _State) -> Array:
+    return (state.face.free_slot() < state.face.x.size) & (state.ledger.steps < state.ledger.limit)
+
+
+# A key is a float32 score whose last bits hold its column, so one integer maximum finds both.
+_INDEX = native.LONGEST - 1
+
+
+def _candidates(scores: Array) -> Array:
+    """The keys of the best column in each of a few interleaved groups."""
+    groups = min(max(scores.size // 32, 8), 64)
+    keys = (lax.bitcast_convert_type(scores, np.int32) & ~_INDEX) | lax.iota(np.int32, scores.size)
+    return jnp.max(jnp.pad(keys, (0, -scores.size % groups)).reshape(-1, groups), axis=0)
+
+
+def _score(key: Array) -> Array:
+    return lax.bitcast_convert_type(key & ~_INDEX, np.float32)
+
+
+def _is_independent(pivot: Array, diagonal: Array) -> Array:
+    return pivot > 16 * tree.epsilon(pivot) * diagonal
+
+
+def _adopt(data: Columnwise, source: Source, state: _State, x: Array) -> _State:
+    """Make the support of `x` active, leaving out any column that the others span."""
+
+    def adopt(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+        state, j = carry
+        slot = state.face.free_slot()
+        face, g, _ = source.load(state.face, j, slot)
+        u, diagonal = face.solve(g), get(data.diagonal, j)
+        pivot = diagonal - jnp.sum(g * u)
+        bound = put(state.bound, j, jnp.inf)
+
+        def enter() -> _State:
+            xj, stays = get(x, j), jnp.asarray(False)
+            entered = face.exchange(slot, stays, j, xj, data.sign(j, xj), u, pivot)
+            return state.replace(face=entered, bound=bound)
+
+        after = control.cond(
+            _is_independent(pivot, diagonal), enter, lambda: state.replace(face=face)
+        )
+        return after, native.first((x != 0) & (lax.iota(np.int32, x.size) > j))
+
+    return control.while_loop(
+        lambda carry: carry[1] < x.size, adopt, (state, native.first(x != 0))
+    )[0]
+
+
+def _sweep(
+    data: Columnwise, source: Source, state: _State, keys: Array, drift: Array, newton: Array
+) -> _State:
+    """Take the Newton step if one is due, then try the candidates, strongest first."""
+    threshold = jnp.maximum(_SHARE * _score(jnp.max(keys)), 2)
+
+    def unfinished(carry: tuple[_State, Array, Array]) -> Array:
+        state, keys, newton = carry
+        return (newton | (_score(jnp.max(keys)) > threshold)) & _has_room(state)
+
+    def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, keys, newton = carry
+        key, slot = jnp.max(keys), state.face.free_slot()
+        j = jnp.minimum(key & _INDEX, data.lam.size - 1)
+        face, g, target = source.load(state.face, j, slot)
+        cj = target - jnp.sum(g * face.x)
+        wanted = newton | (data.violation(cj, get(state.bound, j), get(data.unit, j)) > threshold)
+        g = jnp.where(newton, -drift, g)
+        state = _move(data, state.replace(face=face), wanted, newton, j, cj, g, slot)
+        return state, jnp.where(~newton & (keys == key), 0, keys), jnp.zeros_like(newton)
+
+    return control.while_loop(unfinished, attempt, (state, keys, newton))[0]
+
+
+def _move(
+    data: Columnwise,
+    state: _State,
+    wanted: Array,
+    newton: Array,
+    j: Array,
+    cj: Array,
+    g: Array,
+    slot: Array,
+) -> _State:
+    """Move the active coefficients along −inverse·g to the minimum, dropping those that block.
+
+    Unless this is a `newton` step, column `j` grows as they move and takes `slot` at the end.
+    """
+    diagonal = get(data.diagonal, j)
+    direction = jnp.where(newton, 1, jnp.sign(cj))
+
+    def segment(carry: tuple[_State, Array, Array, Array, Array]) -> tuple[_State, ...]:
+        state, g, slope, xj, _ = carry
+        face = state.face
+        u = face.solve(g)
+        gu = jnp.sum(g * u)
+        pivot = jnp.maximum(jnp.where(newton, gu, diagonal - gu), 0)
+        slope = jnp.where(newton, pivot, slope)
+        reach = jnp.where(newton, 1, slope / pivot)
+        ratios = jnp.where(face.sign * u * direction > 0, abs(face.x / u), jnp.inf)
+        nearest = native.smallest(ratios)
+        blocked = nearest < reach
+        # A column that the others span can only take the place of one of them.
+        enters = ~blocked & ~newton & _is_independent(pivot, diagonal)
+        t = jnp.where(blocked, nearest, jnp.where(newton | enters, reach, 0))
+        xj = xj + direction * t
+        face = face.replace(x=face.x - direction * t * u)
+
+        at = jnp.where(blocked, native.first(ratios == nearest), slot)
+        changed = jnp.where(blocked, get(face.column, at), j)
+        bound = jnp.where(blocked, get(data.lam, changed), jnp.inf)
+        bound = jnp.where(newton & ~blocked, get(state.bound, changed), bound)
+        face = control.cond(
+            blocked | enters,
+            lambda: face.exchange(at, blocked, j, xj, data.sign(j, direction), u, pivot),
+            lambda: face,
+        )
+        value = state.value - t * (slope - t * pivot / 2)
+        state = _State(face, put(state.bound, changed, bound), value, state.ledger)
+        return state, jnp.where(newton, 1 - t, 1) * g, slope - t * pivot, xj, blocked
+
+    first = (state, g, abs(cj) - get(data.lam, j), jnp.zeros_like(cj), wanted)
+    state = control.while_loop(lambda carry: carry[4], segment, first)[0]
+    return state.replace(ledger=state.ledger.stepped(wanted, state.value, jnp.ones_like(cj)))

@@ -1,0 +1,149 @@
+"""What callers pass to the lasso, checked and put into one form."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomp.core import inputs
+from jaxcomp.core.inputs import Requirement
+from jaxcomp.core.solution import Status
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.core.tree import Scalar
+from jaxcomp.least_squares.matrix_free import Function, LinearOperator
+from jaxcomp.least_squares.operators import Dense, Operator
+from jaxcomp.least_squares.sparse import Sparse
+
+Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+_jit = functools.cache(jax.jit)
+
+
+class Arguments(Struct):
+    """The arguments that `lasso` and `lasso_path` share. Arrays still have the caller's types.
+
+    Attributes:
+        dtype: the type to compute in.
+    """
+
+    A: Operator
+    b: Array
+    l2: Scalar
+    x0: Array | None
+    tol: Scalar
+    dtype: np.dtype = static()
+    positive: bool = static()
+    batching: str | None = static()
+
+    def requirements(self, lam: Any, name: str = "lam") -> list[Requirement]:
+        """The conditions on the parameters."""
+        return [
+            inputs.non_negative(name, lam),
+            inputs.finite_non_negative("l2", self.l2),
+            inputs.finite_non_negative("tol", self.tol),
+        ]
+
+    def explain(self, status: Array) -> None:
+        """Raise if concrete data caused a failure. Checking first would cost a pass over A."""
+        if not inputs.is_readable(status) or np.all(np.asarray(status) < Status.NON_FINITE):
+            return
+        inputs.enforce(*(inputs.finite(name, getattr(self, name)) for name in ("A", "b")))
+        if np.any(np.asarray(status) == Status.INVALID_INPUT) and not self.A.is_valid():
+            raise ValueError("A's function must be linear, but it does not map zero to zero")
+
+
+def gather(
+    A: Any, b: Any, *, l2: Any, positive: bool, x0: Any, tol: Any, batching: str | None
+) -> tuple[Arguments, Compiler]:
+    """The checked arguments, and the `jit` to compile a solver for them with."""
+    b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)
+    if b.ndim != 1:
+        raise ValueError(f"b must be a vector, got shape {b.shape}; use jax.vmap for several")
+    if callable(A) and not hasattr(A, "shape"):
+        if x0 is None:
+            raise TypeError("A is a function: pass x0, or wrap it in jaxcomp.LinearOperator")
+        A = LinearOperator(A, x0.size)
+
+    compiler: Compiler = _jit
+    operator: Operator
+    if isinstance(A, LinearOperator):
+        dtype = _common_dtype(b, *jax.tree.leaves(inputs.as_arrays(A.args)))
+        operator, program = Function.of(A, b, dtype)
+        compiler = program.jit
+    else:
+        operator, entries = _as_matrix(A)
+        dtype = _common_dtype(b, entries)
+
+    m, n = operator.shape
+    if b.shape != (m,):
+        raise ValueError(f"b must have shape ({m},) to match A's {m} rows, got {b.shape}")
+    if x0 is not None and x0.shape != (n,):
+        raise ValueError(f"x0 must have shape ({n},) to match A's {n} columns, got {x0.shape}")
+    if x0 is not None and jnp.iscomplexobj(x0) and dtype.kind != "c":
+        raise TypeError("x0 is complex, but A and b are real")
+    if not isinstance(positive, bool | np.bool_):
+        raise TypeError(f"positive must be True or False, got {positive!r}")
+    if positive and dtype.kind == "c":
+        raise TypeError("positive=True needs real A and b")
+    if batching not in (None, "sequential", "wide"):
+        raise ValueError(f"batching must be None, 'sequential' or 'wide', got {batching!r}")
+    inputs.require_scalars(l2=l2, tol=tol)
+    if tol is None:
+        tol = 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-5
+    l2, tol = inputs.with_float_scalars((l2, tol))
+    return Arguments(operator, b, l2, x0, tol, dtype, bool(positive), batching), compiler
+
+
+def as_array(name: str, value: Any) -> Array:
+    """`value` as one NumPy or JAX array of numbers."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries")
+    if not isinstance(value, jax.Array | jax.core.Tracer):
+        try:
+            value = jnp.asarray(value) if inputs.is_traced(value) else np.asarray(value)
+            # A table with columns of several types arrives as objects.
+            value = value.astype(float) if value.dtype == object and value.ndim else value
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of numbers") from error
+    if not inputs.is_numeric(value):
+        raise TypeError(f"{name} must be an array of numbers, got dtype {value.dtype}")
+    return value
+
+
+def as_weights(name: str, value: Any) -> Array:
+    """`lam` or `lams` as a real array."""
+    weights = as_array(name, inputs.with_float_scalars(value))
+    if jnp.iscomplexobj(weights):
+        raise TypeError(f"{name} must be real")
+    return weights
+
+
+def _as_matrix(A: Any) -> tuple[Operator, Array]:
+    """The operator of a dense or sparse matrix, and its stored entries."""
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    jax_sparse = sys.modules.get("jax.experimental.sparse")
+    from_scipy = scipy_sparse is not None and scipy_sparse.issparse(A)
+    from_jax = jax_sparse is not None and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)
+    A = A if from_scipy or from_jax else as_array("A", A)
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(
+            f"A must be a matrix with at least one row and column, got shape {A.shape}"
+        )
+    if not (from_scipy or from_jax):
+        return Dense(A), A
+    if from_scipy:
+        sparse = Sparse.from_scipy(A)
+    else:
+        A = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+        sparse = Sparse.from_bcoo(A.update_layout(n_batch=0, n_dense=0) if A.n_sparse != 2 else A)
+    return sparse, sparse.data
+
+
+def _common_dtype(*arrays: Any) -> np.dtype:
+    real = inputs.working_dtype(*arrays)
+    is_complex = any(inputs.is_numeric(array) and jnp.iscomplexobj(array) for array in arrays)
+    return np.result_type(real, 1j) if is_complex else real

@@ -1,0 +1,133 @@
+"""The problem, and the duality gap that certifies a point.
+
+With hⱼ(x) = lamⱼ·|x| + (l2/2)·|x|², every u gives the lower bound
+
+    D(u) = ⟨b, u⟩ − ½‖u‖² − Σ hⱼ*(⟨aⱼ, u⟩),
+
+where hⱼ*(c) = (|c| − lamⱼ)₊² / (2·l2), which for l2 = 0 is the constraint |c| ≤ lamⱼ. Under
+`positive`, c stands for |c|. The dual point is a multiple of the residual r = b − Ax.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomp.core import tree
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.least_squares.native import take
+from jaxcomp.least_squares.operators import Operator, abs_squared
+from jaxcomp.prox.separable import soft_threshold, weighted
+
+
+class Iterate(Struct):
+    """Coefficients `x`, the residual r = b − Ax, and the correlations c = Aᴴr = −∇f(x)."""
+
+    x: Array
+    r: Array
+    c: Array
+
+
+class Certificate(Struct):
+    """What is known of a point.
+
+    Attributes:
+        value: φ(x).
+        gap: a bound on φ(x) − φ*.
+        shrink: the dual point behind it is shrink·r.
+        violation: how far r is from feasible. It shows progress where the gap cannot.
+    """
+
+    value: Array
+    gap: Array
+    shrink: Array
+    violation: Array
+
+
+class Lasso(Struct):
+    """½‖Ax − b‖² + Σ lamⱼ·|xⱼ| + (l2/2)·‖x‖², with x ≥ 0 if `positive`.
+
+    Attributes:
+        lam: a scalar, or a weight for each column.
+        norms: the norms of A's columns.
+    """
+
+    A: Operator
+    b: Array
+    lam: Array
+    l2: Array
+    norms: Array
+    positive: bool = static()
+
+    def at(self, x: Array) -> Iterate:
+        """The iterate at `x`, for one forward and one adjoint product."""
+        r = self.b - self.A.forward(x)
+        return Iterate(x, r, self.A.adjoint(r))
+
+    def restricted(self, indices: Array) -> "Lasso":
+        """The problem on some columns alone."""
+        A, kept = self.A.columns(indices)
+        lam = take(self.lam, indices) if self.lam.ndim else self.lam
+        lam = lam if kept is None else jnp.where(kept, lam, jnp.inf)
+        return self.replace(A=A, lam=lam, norms=take(self.norms, indices))
+
+    def pull(self, c: Array) -> Array:
+        """How hard each correlation pulls its coefficient off zero; lamⱼ holds it back."""
+        return c if self.positive else abs(c)
+
+    def inverse_norms(self) -> Array:
+        """1/‖aⱼ‖, or 0 for a zero column."""
+        return jnp.where(self.norms > 0, 1 / self.norms, 0)
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """The prox of the penalty, with a step for each coordinate."""
+        x = soft_threshold(v, self.lam, step) / (1 + step * self.l2)
+        return jnp.where(x > 0, x, 0) if self.positive else x
+
+    def noise(self, x: Array) -> Array:
+        """The rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖."""
+        (bb,), (xx,) = sums(abs_squared(self.b)), sums(abs_squared(self.norms * x))
+        return tree.epsilon(x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
+
+    def certify(self, point: Iterate, noise: Array | None = None) -> Certificate:
+        """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
+        x, noise = point.x, self.noise(point.x) if noise is None else noise
+        pull, size = self.pull(point.c), abs(x)
+        excess = jnp.maximum(pull - self.lam, 0)
+        # No multiple of r meets |⟨aⱼ, u⟩| ≤ 0, so a weight counts as at least the rounding there.
+        lam = jnp.maximum(self.lam, 4 * noise * self.norms)
+        overshoot = jnp.where(pull > lam, pull / lam, 1)
+        drift = jnp.maximum(excess - self.l2 * size, 0) * self.inverse_norms()
+        overshoot, violation = maxima(overshoot, drift)
+        shrink = 1 / overshoot
+
+        penalty = weighted(self.lam, size) + self.l2 / 2 * size**2
+        aligned = jnp.real(jnp.conj(point.c) * x)
+        conjugate = excess * (excess / (2 * self.l2))
+        penalty, shrunk, unshrunk = sums(
+            penalty, abs(penalty - shrink * aligned), abs(penalty + conjugate - aligned)
+        )
+        (rr,) = sums(abs_squared(point.r))
+        shrunk += (1 - shrink) ** 2 * rr / 2
+        # With a ridge term r itself is feasible, and unless l2 is tiny it gives the smaller gap.
+        better = (self.l2 > 0) & (unshrunk < shrunk)
+        # Each term is known only to its own rounding, and so is the gap.
+        gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
+        return Certificate(rr / 2 + penalty, gap, jnp.where(better, 1, shrink), violation)
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each vector. Together they are one kernel, where `jnp.sum` makes three of each."""
+    return _reduce(lax.add, vectors)
+
+
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """The largest entry of each non-negative vector."""
+    return _reduce(lax.max, vectors)
+
+
+def _reduce(combine: Callable[[Array, Array], Array], vectors: tuple[Array, ...]) -> Any:
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(combine, a, b)), (0,))

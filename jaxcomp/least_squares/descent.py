@@ -1,0 +1,78 @@
+"""FISTA for least squares, in the metric B = diag(AᴴA), with restart and a step that regrows.
+
+f is quadratic, so the residual and the correlations at an extrapolated point are extrapolated too.
+A trial then costs one forward and one adjoint product, and the gap comes free. The products are of
+steps, not of points: the curvature test ‖Ah‖² ≤ L‖h‖² then has no cancellation in it.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.struct import Struct
+from jaxcomp.least_squares.certificate import Iterate, Lasso, sums
+from jaxcomp.least_squares.ledger import Ledger
+from jaxcomp.least_squares.operators import abs_squared
+from jaxcomp.methods.fista import next_momentum
+
+_REGROWTH = 0.92  # L's factor after an accepted step
+
+
+class Momentum(Struct):
+    """The last step, as its change in x, r and c, and FISTA's parameter t."""
+
+    step: Iterate
+    t: Array
+
+    @staticmethod
+    def none(point: Iterate) -> "Momentum":
+        """At rest."""
+        return Momentum(tree.zeros_like(point), jnp.ones((), tree.real_dtype(point)))
+
+
+class Descent(Struct):
+    """The state of the method. Rounding builds up in `point.r` and `point.c` as it runs."""
+
+    point: Iterate
+    momentum: Momentum
+    L: Array
+    ledger: Ledger
+
+
+def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
+    """Iterate until the gap is at most `goal`, steps are rounding, or the ledger's limit."""
+    metric = jnp.where(lasso.norms > 0, lasso.norms**2, 1)
+    noise = lasso.noise(start.point.x)
+    # Rejections alone cannot go on for long, but NaN must not hang the loop.
+    last_trial = start.ledger.counts.prox + 2 * jnp.minimum(start.ledger.limit, 2**28) + 64
+
+    def trial(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        point, last, L, ledger = carry[0].point, carry[0].momentum, carry[0].L, carry[0].ledger
+        t = next_momentum(last.t, 1.0)
+        beta = (last.t - 1) / t
+        y = tree.add_scaled(point, beta, last.step)
+        length = 1 / (L * metric)
+        x = lasso.prox(y.x + length * y.c, length)
+        dr = lasso.A.forward(point.x - x)
+        step = Iterate(x - point.x, dr, lasso.A.adjoint(dr))
+
+        h = step.x - beta * last.step.x  # x − y
+        hh, along = sums(metric * abs_squared(h), metric * jnp.real(jnp.conj(h) * step.x))
+        AhAh, steps = sums(abs_squared(dr - beta * last.step.r), abs_squared(dr))
+        accepted = AhAh <= L * hh + tree.epsilon(x) * steps
+        moved = Iterate(x, point.r + step.r, point.c + step.c)
+        momentum = Momentum(step, jnp.where(along < 0, 1, t))
+        point, momentum = tree.where(accepted, (moved, momentum), (point, last))
+        curvature = jnp.where(hh > 0, AhAh / hh, L)
+        L = jnp.where(accepted, jnp.maximum(L * _REGROWTH, 0.5), 1.2 * curvature)
+
+        certificate = lasso.certify(point, noise)
+        ledger = ledger.spent(prox=1).stepped(accepted, certificate.value, L)
+        idle = accepted & (16 * L * hh <= noise**2) & (16 * steps <= noise**2)
+        more = (certificate.gap > goal) & ~idle & (ledger.counts.prox < last_trial)
+        return Descent(point, momentum, L, ledger), more
+
+    def unfinished(carry: tuple[Descent, Array]) -> Array:
+        return carry[1] & (carry[0].ledger.steps < carry[0].ledger.limit)
+
+    return control.while_loop(unfinished, trial, (start, jnp.asarray(True)))[0]

@@ -1,0 +1,295 @@
+"""The default lasso solver, as a method and a stopping rule for the driver.
+
+A pass picks the columns that matter, solves on those, and checks the gap on all of them. The inner
+solver is FISTA, whose cost grows with the condition number, or the active-set method, whose cost
+grows with the support. FISTA goes first on large problems, until it has spent what the other would.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomp.core import control, driver, tree
+from jaxcomp.core.solution import Counts, Status
+from jaxcomp.core.stopping import Check, StoppingRule, first_status
+from jaxcomp.core.struct import Struct
+from jaxcomp.least_squares import active_set, native
+from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
+from jaxcomp.least_squares.descent import Descent, Momentum, descend
+from jaxcomp.least_squares.face import TILE, Columns, Gram, Source
+from jaxcomp.least_squares.ledger import Ledger
+from jaxcomp.least_squares.operators import Dense, product
+
+ETA = float(os.environ.get("ETA", 0.01))
+# Which inner solver comes next.
+UNDECIDED, EXACT, DESCENT = np.int32(0), np.int32(1), np.int32(2)
+
+
+class EngineState(Struct):
+    """The state between passes, when r and c have just been computed from x.
+
+    Attributes:
+        point: the iterate.
+        certificate: its value and gap.
+        L: FISTA's Lipschitz estimate.
+        ledger: the work so far.
+        accepted: the iterations that the last pass completed.
+        mode: which inner solver comes next.
+        momentum: FISTA's momentum, where it outlasts a pass.
+    """
+
+    point: Iterate
+    certificate: Certificate
+    L: Array
+    ledger: Ledger
+    accepted: Array
+    mode: Array
+    momentum: Momentum | None
+
+    x = property(lambda self: self.point.x)
+    value = property(lambda self: self.certificate.value)
+    counts = property(lambda self: self.ledger.counts)
+
+
+class Start(Struct):
+    """Where a solve begins, Aᴴb, and the inner solver to begin with."""
+
+    point: Iterate
+    target: Array
+    mode: Array
+
+
+class Engine(Struct):
+    """What the engines share.
+
+    Attributes:
+        goal: the gap to reach.
+        options: the caller's limit and history. The ledger keeps the history, not the driver.
+    """
+
+    goal: Array
+    options: driver.Options
+
+    def init(self, lasso: Lasso, start: Start) -> EngineState:
+        certificate, dtype, zero = lasso.certify(start.point), lasso.norms.dtype, jnp.int32(0)
+        history = driver.empty_history(self.options.history_length, dtype)
+        floor = certificate.value - certificate.gap
+        ledger = Ledger(zero, zero, Counts.zero().plus(1, 1), history, floor)
+        return EngineState(
+            start.point, certificate, jnp.ones((), dtype), ledger, zero, start.mode, None
+        )
+
+    def info(self, state: EngineState) -> None:
+        return None
+
+    def _ledger(self, state: EngineState, budget: Any) -> Ledger:
+        steps = state.ledger.steps
+        return state.ledger.replace(
+            limit=steps + jnp.minimum(budget, self.options.max_steps - steps)
+        )
+
+    def _after(
+        self, lasso: Lasso, state: EngineState, point: Iterate, ledger: Ledger
+    ) -> EngineState:
+        """The state after a pass, which counts as an iteration even if it could not move."""
+        certificate = lasso.certify(point)
+        steps = jnp.maximum(ledger.steps, state.ledger.steps + 1)
+        ledger = ledger.replace(steps=steps - 1, floor=certificate.value - certificate.gap)
+        ledger = ledger.stepped(jnp.asarray(True), certificate.value, state.L)
+        accepted = steps - state.ledger.steps
+        return state.replace(point=point, certificate=certificate, ledger=ledger, accepted=accepted)
+
+
+class Rounds(Engine):
+    """FISTA on all columns, a fixed number of steps to a pass: products and nothing else.
+
+    This is what a batch on an accelerator wants, and what a sharded matrix allows.
+    """
+
+    def init(self, lasso: Lasso, start: Start) -> EngineState:
+        return super().init(lasso, start).replace(momentum=Momentum.none(start.point))
+
+    def step(self, lasso: Lasso, state: EngineState) -> EngineState:
+        assert state.momentum is not None
+        begin = Descent(state.point, state.momentum, state.L, self._ledger(state, 32))
+        end = descend(lasso, begin, self.goal / 2)
+        state = state.replace(L=end.L, momentum=end.momentum)
+        return self._after(lasso, state, lasso.at(end.point.x), end.ledger.spent())
+
+
+Pass = tuple[Iterate, Array, Ledger]  # the new iterate, L, and the ledger
+
+
+class WorkingSets(Engine):
+    """Passes on as few columns as will do, from a short ladder of fixed sizes.
+
+    Attributes:
+        whole: for a member of a batch of small problems, which takes no columns out: the source of
+            its active-set method. The caller has then seen to it that this runs on a CPU.
+    """
+
+    whole: Source | None = None
+
+    def step(self, lasso: Lasso, state: EngineState) -> EngineState:
+        n = lasso.A.shape[1]
+        sizes = (*(lasso.A.working_sizes() if self.whole is None else ()), n)
+        support = jnp.count_nonzero(state.x).astype(np.int32)
+        scores = _scores(lasso, state.point) if self.whole is None else None
+        level = _level(lasso, scores, support, sizes)
+
+        # Steps of FISTA that cost what a solve by the active-set method would.
+        slots = _slots(lasso, 256 if self.whole else 512) if has_exact_solver(lasso) else 0
+        on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+        possible = on_cpu & (support < slots) & (state.mode != DESCENT)
+        size = jnp.asarray(sizes, np.float32)[level]
+        allowance = 60 + (3 * support.astype(np.float32) ** 2 / size).astype(np.int32)
+        exact = possible & ((state.mode == EXACT) | (state.ledger.steps >= allowance))
+        budget = jnp.where(possible, allowance - state.ledger.steps, 200 + state.ledger.steps)
+        ledger = self._ledger(state, jnp.where(exact, 2**30, budget))
+
+        solvers: list[Callable[[], Pass]] = [
+            functools.partial(self._descend, lasso, state, ledger, scores, size) for size in sizes
+        ]
+        if slots:
+            solvers.append(functools.partial(self._solve, lasso, state, ledger, scores, slots))
+        point, L, ledger = control.switch(jnp.where(exact, len(sizes), level), solvers)
+        after = self._after(lasso, state.replace(L=L), point, ledger)
+
+        # The inverse that the active-set method updates can be lost to rounding. FISTA cannot fail.
+        margin = 4 * tree.epsilon(state.x) * (state.value + tree.inner(lasso.b, lasso.b))
+        harmed = exact & ~(after.value <= state.value + margin)
+        helped = (after.value < state.value - margin) | (
+            after.certificate.gap < state.certificate.gap / 2
+        )
+        point, certificate = tree.where(
+            harmed, (state.point, state.certificate), (point, after.certificate)
+        )
+        mode = jnp.where(exact, jnp.where(helped & ~harmed, EXACT, DESCENT), state.mode)
+        return after.replace(point=point, certificate=certificate, mode=mode)
+
+    def _descend(
+        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, size: int
+    ) -> Pass:
+        part = _Part.of(lasso, state.point, scores, size)
+        # While columns outside are in violation, an exact answer on these would be wasted.
+        goal = jnp.maximum(
+            self.goal / 2, jnp.where(part.is_complete, 0, ETA * state.certificate.gap)
+        )
+        begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
+        end = descend(part.lasso, begin, goal)
+        return part.extend(lasso, end.point.x), end.L, end.ledger.spent()
+
+    def _solve(
+        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, slots: int
+    ) -> Pass:
+        solve = functools.partial(active_set.solve, slots=slots)
+        if self.whole is not None:
+            data, point = active_set.Columnwise.of(lasso, state.x), state.point
+            end = solve(data, self.whole, point.x, point.c, state.value, ledger)
+            assert end.r is not None
+            return Iterate(end.x, end.r, end.c), state.L, end.ledger
+
+        def on_cpu() -> Pass:
+            m, n = lasso.A.shape
+            tall = m > native.LONGEST
+            part = _Part.of(lasso, state.point, scores, min(n, 640 if tall else 1024))
+            x, c, source = part.point.x, part.point.c, Columns(part.lasso)
+            if tall:
+                gram = part.lasso.A.gram()
+                source = Gram(gram, c + product(gram, x))
+            data = active_set.Columnwise.of(part.lasso, x)
+            end = native.fused(solve, data, source, x, c, state.value, ledger)
+            return part.extend(lasso, end.x), state.L, end.ledger.spent()
+
+        return control.on_platform(on_cpu, lambda: (state.point, state.L, ledger))
+
+
+class _Part(Struct):
+    """The problem on the columns `indices`, which hold the support, or on all if that is `None`."""
+
+    lasso: Lasso
+    point: Iterate
+    indices: Array | None
+    is_complete: Array  # whether no column outside is in violation
+
+    @staticmethod
+    def of(lasso: Lasso, point: Iterate, scores: Array | None, size: int) -> "_Part":
+        if size == lasso.A.shape[1] or scores is None:
+            return _Part(lasso, point, None, jnp.asarray(True))
+        best, indices = lax.top_k(scores, size)
+        inside = Iterate(native.take(point.x, indices), point.r, native.take(point.c, indices))
+        return _Part(lasso.restricted(indices), inside, indices, jnp.min(best) <= 0)
+
+    def extend(self, lasso: Lasso, x: Array) -> Iterate:
+        """The iterate of the whole problem that has the coefficients `x` here."""
+        r = lasso.b - self.lasso.A.forward(x)
+        if self.indices is not None:
+            x = jnp.zeros(lasso.A.shape[1], x.dtype).at[self.indices].set(x, unique_indices=True)
+        return Iterate(x, r, lasso.A.adjoint(r))
+
+
+def has_exact_solver(lasso: Lasso) -> bool:
+    """Whether the active-set method can take this problem."""
+    return isinstance(lasso.A, Dense) and not jnp.iscomplexobj(lasso.b)
+
+
+def first_mode(lasso: Lasso) -> Array:
+    """With few rows the support is small, and the active-set method is never much the slower."""
+    return jnp.asarray(EXACT if lasso.A.shape[0] <= 256 else UNDECIDED)
+
+
+def _slots(lasso: Lasso, most: int) -> int:
+    """Room for the largest support that there can be without a ridge term, and a spare slot."""
+    return min(-(-(min(lasso.A.shape) + 1) // TILE) * TILE, most)
+
+
+def _scores(lasso: Lasso, point: Iterate) -> Array:
+    """The support first, then by the distance of the dual point past each column's constraint."""
+    distance = (lasso.pull(point.c) - lasso.lam) / (lasso.norms * tree.norm(lasso.b))
+    distance = jnp.where(jnp.isnan(distance), -jnp.inf, distance)
+    # XLA's fast top-k is for float32.
+    return jnp.where(point.x != 0, jnp.inf, distance).astype(np.float32)
+
+
+def _level(lasso: Lasso, scores: Array | None, support: Array, sizes: tuple[int, ...]) -> Array:
+    """The first size that leaves the support room to grow."""
+    level = jnp.int32(len(sizes) - 1)
+    for index, size in reversed(list(enumerate(sizes[:-1]))):
+        assert scores is not None
+        wanted = scores >= jnp.max(jnp.where(scores == jnp.inf, -jnp.inf, scores))
+        fits = (support <= 3 * size // 4) & lasso.A.has_room(wanted, size)
+        level = jnp.where(fits, index, level)
+    return level
+
+
+class SmallGap(StoppingRule):
+    """Stop at the gap `goal`, or when several passes in a row have improved nothing."""
+
+    goal: Array
+
+    def init(self, lasso: Lasso, state: EngineState) -> Check:
+        return self._check(state, state.certificate, jnp.int32(0))
+
+    def update(self, lasso: Lasso, state: EngineState, check: Check, num_steps: Array) -> Check:
+        (best, idle), now = check.memo, state.certificate
+        better = (
+            (now.gap < 0.9 * best.gap)
+            | (now.violation < 0.9 * best.violation)
+            | (now.value < (1 - 2 * tree.epsilon(state.x)) * best.value)
+        )
+        best = tree.where(better, jax.tree.map(jnp.minimum, now, best), best)
+        return self._check(state, best, jnp.where(better, 0, idle + 1))
+
+    def _check(self, state: EngineState, best: Certificate, idle: Array) -> Check:
+        gap = state.certificate.gap
+        patience = 3 if state.momentum is None else 4 + state.ledger.steps // 128
+        status = first_status(
+            (gap <= self.goal, Status.CONVERGED), (idle > patience, Status.STALLED)
+        )
+        return Check(gap, status, Counts.zero(), (best, idle))

@@ -1,0 +1,38 @@
+"""The account of work that the inner solvers of the lasso engine keep."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import driver
+from jaxcomp.core.solution import Counts, History
+from jaxcomp.core.struct import Struct
+
+
+class Ledger(Struct):
+    """Iterations and products so far.
+
+    Attributes:
+        steps: the iterations.
+        limit: the iteration at which the inner solver must hand back.
+        counts: forward products as `f` and adjoint ones as `grad`, on whichever columns.
+        history: the history, if one was asked for.
+        floor: a certified lower bound on φ*, which gives every iteration a gap.
+    """
+
+    steps: Array
+    limit: Array
+    counts: Counts
+    history: History | None
+    floor: Array
+
+    def spent(self, products: Any = 1, prox: Any = 0) -> "Ledger":
+        """After more pairs of products."""
+        return self.replace(counts=self.counts.plus(products, products, prox))
+
+    def stepped(self, taken: Array, value: Array, L: Array) -> "Ledger":
+        """After an iteration that reached `value`, if one was `taken`."""
+        steps = self.steps + jnp.int32(taken)
+        entry = History(value, value - self.floor, L, self.counts)
+        return self.replace(steps=steps, history=driver.record(self.history, steps, taken, entry))

@@ -1,0 +1,114 @@
+"""The matrix A, behind the few operations that the solver needs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.least_squares.native import take
+
+
+def product(left: Array, right: Array) -> Array:
+    """A matrix product at full precision; accelerators would otherwise round its inputs."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def abs_squared(x: Array) -> Array:
+    """|x|², entry by entry."""
+    return jnp.real(jnp.conj(x) * x)
+
+
+class Operator(Struct):
+    """A linear map from n coefficients to m observations."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n)."""
+        raise NotImplementedError
+
+    def forward(self, x: Array) -> Array:
+        """Ax."""
+        raise NotImplementedError
+
+    def adjoint(self, r: Array) -> Array:
+        """Aᴴr."""
+        raise NotImplementedError
+
+    def squared_norms(self) -> Array:
+        """‖aⱼ‖² for each column, or an estimate that is zero only for a zero column."""
+        raise NotImplementedError
+
+    def working_sizes(self) -> tuple[int, ...]:
+        """The numbers of columns, ascending, that are worth taking out to work on alone."""
+        return ()
+
+    def columns(self, indices: Array) -> tuple["Operator", Array | None]:
+        """Some distinct columns, in order of importance.
+
+        If there may be no room for the last ones, they are zero, and a mask marks the others.
+        """
+        raise NotImplementedError
+
+    def has_room(self, wanted: Array, size: int) -> Array:
+        """Whether `size` columns that start with those in the mask `wanted` will keep them."""
+        return jnp.asarray(True)
+
+    def prepared(self) -> "Operator":
+        """The same operator, with whatever `columns` needs worked out once."""
+        return self
+
+    def is_valid(self) -> Array:
+        """Whether this is a linear map."""
+        return jnp.asarray(True)
+
+    def astype(self, dtype: np.dtype) -> "Operator":
+        """The same operator in the type that the solver computes in."""
+        raise NotImplementedError
+
+
+class Dense(Operator):
+    """An array. Both products read it in storage order: a transpose inside a loop is slow."""
+
+    matrix: Array
+    transposed: bool = static(default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.matrix.shape
+        return (columns, rows) if self.transposed else (rows, columns)
+
+    def forward(self, x: Array) -> Array:
+        return product(x, self.matrix) if self.transposed else product(self.matrix, x)
+
+    def adjoint(self, r: Array) -> Array:
+        r = jnp.conj(r)
+        return jnp.conj(product(self.matrix, r) if self.transposed else product(r, self.matrix))
+
+    def squared_norms(self) -> Array:
+        return jnp.sum(abs_squared(self.matrix), axis=int(self.transposed))
+
+    def working_sizes(self) -> tuple[int, ...]:
+        m, n = self.shape
+        # A solution needs at most m columns, and a set above a third of all saves too little.
+        largest = min(n // 3, 2 * m)
+        return tuple(size for size in (largest // 4, largest) if size * m >= 2**15 and size >= 32)
+
+    def columns(self, indices: Array) -> tuple["Dense", None]:
+        by_column = self.matrix if self.transposed else self.matrix.T
+        return Dense(take(by_column, indices), transposed=True), None
+
+    def astype(self, dtype: np.dtype) -> "Dense":
+        return self.replace(matrix=self.matrix.astype(dtype))
+
+    def column(self, j: Array) -> Array:
+        """aⱼ."""
+        axis = 0 if self.transposed else 1
+        return jax.lax.dynamic_index_in_dim(
+            self.matrix, j, axis, False, allow_negative_indices=False
+        )
+
+    def gram(self) -> Array:
+        """AᵀA."""
+        by_column = self.matrix if self.transposed else self.matrix.T
+        return product(by_column, by_column.T)

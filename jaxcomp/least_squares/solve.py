@@ -1,0 +1,121 @@
+"""From checked arguments to a differentiable solution, for one lam or along a path."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, inputs, tree
+from jaxcomp.core.driver import Options
+from jaxcomp.core.solution import Solution
+from jaxcomp.implicit.linear import LinearSolver
+from jaxcomp.implicit.rule import frozen
+from jaxcomp.least_squares import batching, derivative, engine, whole
+from jaxcomp.least_squares.arguments import Arguments
+from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
+from jaxcomp.least_squares.solution import LassoPath, LassoSolution
+
+
+def single(
+    given: Arguments,
+    lam: Array,
+    recipe: whole.Recipe | None,
+    options: Options,
+    solver: LinearSolver | None,
+) -> LassoSolution:
+    """The body of `lasso`."""
+    lasso = _assemble(given, lam)
+    fixed, given, recipe = frozen((lasso, given, recipe))
+    valid = inputs.satisfied(given.requirements(fixed.lam)) & fixed.A.is_valid()
+    start = _start(fixed, given.x0)
+    if recipe is None:
+        result = batching.solve(_task(fixed, given, start, valid, options))
+        return _finish(lasso, result.solution, result.point.r, result.certificate, solver)
+    tol = jnp.asarray(given.tol, fixed.l2.dtype)
+    solution, extras = whole.solve(fixed, start.point.x, recipe, tol, options, valid)
+    point = fixed.at(solution.x)
+    solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
+    return _finish(lasso, solution, point.r, fixed.certify(point), solver).replace(**extras)
+
+
+def path(
+    given: Arguments,
+    lams: Array | None,
+    fractions: Array | None,
+    options: Options,
+    solver: LinearSolver | None,
+) -> LassoPath:
+    """The body of `lasso_path`, on `lams` or else on `fractions` of lam_max."""
+    lasso = _assemble(given, jnp.zeros(()))
+    fixed, given = frozen((lasso, given))
+    start = _start(fixed, given.x0)
+    if lams is None:
+        lams = jnp.max(lasso.pull(lasso.A.adjoint(lasso.b)), initial=0) * jnp.asarray(
+            fractions, fixed.l2.dtype
+        )
+    lams = lams.astype(fixed.l2.dtype)
+    linear = fixed.A.is_valid()
+
+    def one_point(start: engine.Start, lam: Array) -> tuple[engine.Start, Any]:
+        valid = inputs.satisfied(given.requirements(lam)) & linear
+        problem = fixed.replace(lam=lam)
+        if lam.ndim:  # A column that was free at the last point may be barred at this one.
+            barred = jnp.any(jnp.isinf(lam) & (start.point.x != 0))
+            start = control.when(barred, lambda: _start(problem, start.point.x), start)
+        result = batching.solve(_task(problem, given, start, valid, options))
+        usable = valid & tree.all_finite(result.point)
+        point = tree.where(usable, result.point, start.point)
+        following = control.vary_like(start.replace(point=point, mode=result.mode), start)
+        return following, (result.solution, result.point.r, result.certificate)
+
+    _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
+
+    def finish(lam: Array, *found: Any) -> LassoSolution:
+        return _finish(lasso.replace(lam=lam), *found, solver)
+
+    return LassoPath(**vars(jax.vmap(finish)(lams, *found)), lams=lams)
+
+
+def _assemble(given: Arguments, lam: Array) -> Lasso:
+    real = jnp.finfo(given.dtype).dtype
+    A = given.A.astype(given.dtype).prepared()
+    norms = jnp.sqrt(frozen(A).squared_norms())
+    b, l2 = given.b.astype(given.dtype), jnp.asarray(given.l2).astype(real)
+    return Lasso(A, b, lam.astype(real), l2, norms, given.positive)
+
+
+def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
+    target = lasso.A.adjoint(lasso.b)
+    point = Iterate(jnp.zeros_like(target), lasso.b, target)
+    if x0 is not None:
+        x = x0.astype(target.dtype)
+        # Multiplying keeps a NaN, which must be reported rather than dropped.
+        allowed = (lasso.norms > 0) & jnp.isfinite(lasso.lam)
+        point = lasso.at(x * (allowed & (x > 0) if lasso.positive else allowed).astype(x.dtype))
+    return engine.Start(point, target, engine.first_mode(lasso))
+
+
+def _task(
+    lasso: Lasso, given: Arguments, start: engine.Start, valid: Array, options: Options
+) -> batching.Task:
+    goal = jnp.asarray(given.tol, lasso.l2.dtype) * tree.inner(lasso.b, lasso.b) / 2
+    return control.vary_like(batching.Task(lasso, start, goal, valid, options, given.batching))
+
+
+def _finish(
+    lasso: Lasso,
+    solution: Solution,
+    r: Array,
+    certificate: Certificate,
+    solver: LinearSolver | None,
+) -> LassoSolution:
+    found = (solution.x, r, certificate.value)
+    x, r, value = derivative.differentiable(lasso, found, solution.status, solver)
+    return LassoSolution(
+        **vars(solution.replace(x=x, value=value)),
+        dual=tree.scale(certificate.shrink, r),
+        gap=certificate.gap,
+        averaged_dual=None,
+        infeasibility=None,
+    )
