@@ -19,7 +19,7 @@ from jaxcomp.core.stopping import RUNNING
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree
 from jaxcomp.least_squares import native
-from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
+from jaxcomp.least_squares.certificate import Certificate, Lasso
 from jaxcomp.least_squares.engine import (
     EXACT,
     Engine,
@@ -48,11 +48,12 @@ class Task(Struct):
 
 
 class Result(Struct):
-    """A solution, the iterate and certificate behind it, and the inner solver to go on with."""
+    """A solution, with r and the certificate there. After a warm start, also what to go on with."""
 
     solution: Solution
-    point: Iterate
+    r: Array
     certificate: Certificate
+    c: Array | None
     mode: Array
 
 
@@ -85,14 +86,15 @@ def _driver(task: Task, kind: Callable[..., Engine]) -> Driver:
     return Driver(task.lasso, kind(task.goal, task.options), SmallGap(task.goal), options)
 
 
-def _result(driver: Driver, loop: Loop) -> Result:
+def _result(task: Task, driver: Driver, loop: Loop) -> Result:
     solution = driver.solution(loop).replace(history=loop.state.ledger.history)
-    return Result(solution, loop.state.point, loop.state.certificate, loop.state.mode)
+    point, certificate = loop.state.point, loop.state.certificate
+    return Result(solution, point.r, certificate, task.start.warm and point.c, loop.state.mode)
 
 
 def _run(task: Task, kind: Callable[..., Engine]) -> Result:
     driver = _driver(task, kind)
-    return _result(driver, driver.run(task.start, task.valid))
+    return _result(task, driver, driver.run(task.start, task.valid))
 
 
 def _with_bar(task: Task) -> Result:
@@ -155,7 +157,7 @@ def _in_pool(size: int, flags: Task, tasks: Task) -> Result:
     def advance(task: Task, loop: Loop) -> tuple[Loop, Result]:
         driver = _driver(task, Rounds)
         loop = tree.where(loop.status == RUNNING, driver.advance(loop), loop)
-        return loop, _result(driver, loop)
+        return loop, _result(task, driver, loop)
 
     one = jax.eval_shape(lambda tasks: begin(member(flags, tasks, 0)), tasks)
     own = [leaf for leaf, flag in zip(*map(jax.tree.leaves, (tasks, flags)), strict=True) if flag]

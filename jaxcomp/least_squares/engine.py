@@ -58,11 +58,21 @@ class EngineState(Struct):
 
 
 class Start(Struct):
-    """Where a solve begins, Aᴴb, and the inner solver to begin with."""
+    """Where a solve begins.
 
-    point: Iterate
+    Attributes:
+        warm: the first iterate, or `None` for x = 0, which a batch then need not store.
+        target: Aᴴb.
+        mode: the inner solver to begin with.
+    """
+
+    warm: Iterate | None
     target: Array
     mode: Array
+
+    def point(self, lasso: Lasso) -> Iterate:
+        """The first iterate."""
+        return self.warm or Iterate(jnp.zeros_like(self.target), lasso.b, self.target)
 
 
 class Engine(Struct):
@@ -77,12 +87,12 @@ class Engine(Struct):
     options: driver.Options
 
     def init(self, lasso: Lasso, start: Start) -> EngineState:
-        certificate, dtype, zero = lasso.certify(start.point), lasso.norms.dtype, jnp.int32(0)
+        certificate, dtype, zero = lasso.certify(start.point(lasso)), lasso.norms.dtype, jnp.int32(0)
         history = driver.empty_history(self.options.history_length, dtype)
         floor = certificate.value - certificate.gap
         ledger = Ledger(zero, zero, Counts.zero().plus(1, 1), history, floor)
         return EngineState(
-            start.point, certificate, jnp.ones((), dtype), ledger, zero, start.mode, None
+            start.point(lasso), certificate, jnp.ones((), dtype), ledger, zero, start.mode, None
         )
 
     def info(self, state: EngineState) -> None:
@@ -113,7 +123,7 @@ class Rounds(Engine):
     """
 
     def init(self, lasso: Lasso, start: Start) -> EngineState:
-        return super().init(lasso, start).replace(momentum=Momentum.none(start.point))
+        return super().init(lasso, start).replace(momentum=Momentum.none(start.point(lasso)))
 
     def step(self, lasso: Lasso, state: EngineState) -> EngineState:
         assert state.momentum is not None

@@ -31,9 +31,9 @@ def single(
     start = _start(fixed, given.x0)
     if recipe is None:
         result = batching.solve(_task(fixed, given, start, valid, options))
-        return _finish(lasso, result.solution, result.point.r, result.certificate, solver)
+        return _finish(lasso, result.solution, result.r, result.certificate, solver)
     tol = jnp.asarray(given.tol, fixed.l2.dtype)
-    solution, extras = whole.solve(fixed, start.point.x, recipe, tol, options, valid)
+    solution, extras = whole.solve(fixed, start.point(fixed).x, recipe, tol, options, valid)
     point = fixed.at(solution.x)
     solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
     return _finish(lasso, solution, point.r, fixed.certify(point), solver).replace(**extras)
@@ -50,6 +50,7 @@ def path(
     lasso = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
     start = _start(fixed, given.x0)
+    start = start.replace(warm=start.point(fixed))
     if lams is None:
         lams = jnp.max(lasso.pull(lasso.A.adjoint(lasso.b)), initial=0) * jnp.asarray(
             fractions, fixed.l2.dtype
@@ -60,14 +61,16 @@ def path(
     def one_point(start: engine.Start, lam: Array) -> tuple[engine.Start, Any]:
         valid = inputs.satisfied(given.requirements(lam)) & linear
         problem = fixed.replace(lam=lam)
+        last = start.point(fixed)
         if lam.ndim:  # A column that was free at the last point may be barred at this one.
-            barred = jnp.any(jnp.isinf(lam) & (start.point.x != 0))
-            start = control.when(barred, lambda: _start(problem, start.point.x), start)
+            barred = jnp.any(jnp.isinf(lam) & (last.x != 0))
+            start = control.when(barred, lambda: _start(problem, last.x), start)
         result = batching.solve(_task(problem, given, start, valid, options))
-        usable = valid & tree.all_finite(result.point)
-        point = tree.where(usable, result.point, start.point)
-        following = control.vary_like(start.replace(point=point, mode=result.mode), start)
-        return following, (result.solution, result.point.r, result.certificate)
+        assert result.c is not None
+        point = Iterate(result.solution.x, result.r, result.c)
+        point = tree.where(valid & tree.all_finite(point), point, last)
+        following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
+        return following, (result.solution, result.r, result.certificate)
 
     _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
 
@@ -86,8 +89,7 @@ def _assemble(given: Arguments, lam: Array) -> Lasso:
 
 
 def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
-    target = lasso.A.adjoint(lasso.b)
-    point = Iterate(jnp.zeros_like(target), lasso.b, target)
+    target, point = lasso.A.adjoint(lasso.b), None
     if x0 is not None:
         x = x0.astype(target.dtype)
         # Multiplying keeps a NaN, which must be reported rather than dropped.
