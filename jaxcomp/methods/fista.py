@@ -57,7 +57,8 @@ class Fista(Backtracking):
             L=self.lowered(problem, y, residual, M),
         )
         # Momentum can carry y out of f's domain, which no L mends.
-        failure = state.replace(L=self.raised(L), t=jnp.where(jnp.isfinite(T.f), state.t, 1))
+        inside = jnp.isfinite(trial.curvature)
+        failure = state.replace(L=self.raised(L), t=jnp.where(inside, state.t, 1))
         counts = state.counts.plus(f=2, grad=1 + jnp.int32(trial.has_gradient), prox=1)
         return settle(trial.accepted, success, failure, counts)
 

@@ -40,7 +40,7 @@ class PanocState(State):
         h: T_L(x) − x, for the present L.
         memory: the L-BFGS pairs.
         tau: τ, the weight of the quasi-Newton correction in the next trial.
-        slack: how far a weighted average of the past values of φ lies above φ(x).
+        slack: how much φ may rise; at most the height of a weighted average of its past values.
     """
 
     h: PyTree
@@ -99,25 +99,24 @@ class Panoc(Backtracking):
         s = tree.sub(new.x, old.x)
         turn = tree.scale(1 / L, metric.solve(tree.sub(new.grad, old.grad)))
         subgradient = tree.add(tree.sub(push, s), turn)  # B⁻¹φ'(x⁺)/L, as in (4.10)
-        arrived = arrival(problem, new.x, new.f, L * metric.norm(subgradient), new, L)
+        residual = L * metric.norm(subgradient)
         length, bend = metric.norm(s), tree.inner(metric.apply(s), turn)
 
-        # Where rounding hides the change in φ, the trapezoid rule for f and the tangent of Ψ at x⁺
-        # give a bound on it that cancels nothing.
-        change = arrived["value"] - state.value
-        noise = line_search.value_noise(problem, new.x, L, old.f, state.value)
-        bound = L * (tree.inner(metric.apply(s), subgradient) - bend / 2)
+        # Ψ's tangent at x⁺ bounds its change, and saves a value that may cost as much as a prox.
+        slope = L * tree.inner(metric.apply(s), subgradient)
+        change = (new.f - old.f) + (slope - tree.inner(new.grad, s))  # at least φ(x⁺) − φ(x)
+        # Where rounding hides the change in f, the trapezoid rule gives it without cancellation.
+        noise = line_search.value_noise(problem, new.x, L, old.f, old.f)
         hidden = (abs(change) <= noise) | (new.f == old.f)
-        change = jnp.where(hidden, bound, change)
+        change = jnp.where(hidden, slope - L * bend / 2, change)
         decrease = L * metric.squared_norm(step.h) / 2
         slack = jnp.minimum(state.slack, _MAX_SLACK * decrease) - change
-        finite = jnp.isfinite(arrived["value"]) & jnp.isfinite(arrived["residual"])
-        accepted = finite & (slack >= _SHARE * decrease)
+        accepted = (slack >= _SHARE * decrease) & jnp.isfinite(new.f) & jnp.isfinite(residual)
 
         curvature = L * _curvature(length, bend, metric.norm(_where_nonzero(s, turn)))
-        next_L = jnp.maximum(curvature, self.lowered(problem, new, arrived["residual"], L))
+        next_L = jnp.maximum(curvature, self.lowered(problem, new, residual, L))
         success = state.replace(
-            **arrived,
+            **arrival(problem, new.x, new.f, residual, new, L),
             L=lax.stop_gradient(next_L),
             tau=jnp.ones_like(tau),
             slack=lax.stop_gradient(_CARRY * slack),
@@ -127,6 +126,7 @@ class Panoc(Backtracking):
 
         h = _gradient_step(problem, state.oracle, state.L)
         move, length = tree.sub(state.oracle.x, old.x), jnp.where(accepted, length, 0)
+        # The rounding error of h, and that of the gradients, which does not fall with x.
         blur = tree.epsilon(h) * (metric.norm(new.x) + 16 * length)
         memory = memory.record(metric, move, length, step, Step(h, state.L), blur)
         return state.replace(x=state.oracle.x, h=h, memory=memory)
