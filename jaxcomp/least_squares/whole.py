@@ -1,29 +1,51 @@
 """The lasso by a general method, on all columns, as in the paper's Section 6."""
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import tree
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.driver import Driver, Options
+from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.method import Method, State
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Solution, Status
-from jaxcomp.core.stopping import Check, Plateau, StoppingRule, first_status
-from jaxcomp.core.struct import Struct, static
+from jaxcomp.core.stopping import Check, KnownValue, Plateau, StoppingRule, first_status
+from jaxcomp.core.struct import static
 from jaxcomp.core.tree import Scalar
-from jaxcomp.least_squares.certificate import Lasso
+from jaxcomp.least_squares import averaged
+from jaxcomp.least_squares.certificate import Iterate, Lasso
 from jaxcomp.least_squares.operators import Operator, abs_squared
+from jaxcomp.methods.accelerated import Accelerating
+from jaxcomp.methods.dual import DualGradient
+from jaxcomp.methods.estimate import EstimateState
 from jaxcomp.prox.separable import modulus, weighted
 
 
-class Recipe(Struct):
+class Recipe(Checked):
     """The arguments of `lasso` that apply only when it is given a method."""
 
     method: Method
     stop: str = static()
     optimal_value: Scalar | None
     column_scaling: bool = static()
+
+    def requirements(self) -> Iterable[Requirement]:
+        return [inputs.finite("optimal_value", self.optimal_value)]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stop != "infeasibility":
+            return
+        if self.optimal_value is not None:
+            raise ValueError("stop='infeasibility' and optimal_value are two rules; give one")
+        if not isinstance(self.method, DualGradient | Accelerating):
+            raise ValueError(
+                "stop='infeasibility' needs a method with an averaged dual point, such as "
+                f"DualGradient or Accelerated, got {type(self.method).__name__}"
+            )
 
 
 class _Weights(Penalty):
@@ -53,32 +75,61 @@ def as_problem(lasso: Lasso, metric: Array | None = None) -> Problem:
     return Problem(_half_square, _Weights(lasso), args=(lasso.A, lasso.b), metric=metric)
 
 
+def _column_metric(lasso: Lasso) -> Array:
+    """B = diag(AᵀA). A zero column never moves, and takes any positive entry."""
+    squares = lasso.norms**2
+    largest = jnp.max(squares, initial=0)
+    return jnp.where(squares > 0, squares, jnp.where(largest > 0, largest, 1))
+
+
 class _DualityGap(StoppingRule):
-    """Stop at the gap `goal`. Each check costs a forward and an adjoint product."""
+    """Stop at the gap `goal`. It is free if the method has ∇f at x, and else costs two products."""
 
     lasso: Lasso
     goal: Array
 
     def init(self, problem: Problem, state: State) -> Check:
-        gap = self.lasso.certify(self.lasso.at(state.x)).gap
+        gap, counts = self._measure(state, Counts.zero())
         status = first_status((gap <= self.goal, Status.CONVERGED))
-        return Check(gap, status, Counts.zero().plus(1, 1), Plateau.at(state))
+        return Check(gap, status, counts, Plateau.at(state))
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
-        gap = self.lasso.certify(self.lasso.at(state.x)).gap
+        gap, counts = self._measure(state, check.counts)
         plateau = check.memo.after(state, state.residual)
         slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
         status = first_status(
             (gap <= self.goal, Status.CONVERGED),
             (plateau.reached(state, slope, num_steps), Status.STALLED),
         )
-        return Check(gap, status, check.counts.plus(1, 1), plateau)
+        return Check(gap, status, counts, plateau)
+
+    def _measure(self, state: State, counts: Counts) -> tuple[Array, Counts]:
+        lasso, oracle = self.lasso, state.oracle
+        # The gap depends on the residual only through its length.
+        known = Iterate(oracle.x, jnp.sqrt(2 * oracle.f)[None], -oracle.grad)
+        elsewhere = state.accepted & jnp.any(oracle.x != state.x)
+        gap = control.when(
+            elsewhere, lambda: lasso.certify(lasso.at(state.x)).gap, lasso.certify(known).gap
+        )
+        return gap, counts.plus(f=elsewhere, grad=elsewhere)
 
 
 def solve(
     lasso: Lasso, x0: Array, recipe: Recipe, tol: Array, options: Options, valid: Array
 ) -> tuple[Solution, dict[str, Array]]:
     """The solution, and any further fields of a `LassoSolution` that the method provides."""
-    rule = _DualityGap(lasso, tol * tree.inner(lasso.b, lasso.b) / 2)
-    driver = Driver(as_problem(lasso), recipe.method, rule, options)
-    return driver.solution(driver.run(x0, valid & recipe.method.is_valid())), {}
+    rule: StoppingRule
+    if recipe.optimal_value is not None:
+        rule = KnownValue(recipe.optimal_value, tol, atol=0.0)
+    elif recipe.stop == "infeasibility":
+        rule = averaged.SmallInfeasibility(lasso, tol)
+    else:
+        rule = _DualityGap(lasso, tol * tree.inner(lasso.b, lasso.b) / 2)
+    problem = as_problem(lasso, _column_metric(lasso) if recipe.column_scaling else None)
+    driver = Driver(problem, recipe.method, rule, options)
+    loop = driver.run(x0, valid & recipe.is_valid())
+    solution = driver.solution(loop)
+    if not isinstance(loop.state, EstimateState):
+        return solution, {}
+    solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
+    return solution, averaged.report(lasso, problem, loop.state.estimate)

@@ -53,7 +53,7 @@ class DualGradient(Floored):
             distance = problem.metric.norm(asked)
             lagging = _LAG * tree.inner(problem.metric.apply(asked), made) < distance**2
             spent = estimate.is_spent(problem, mu, reached, distance)
-            spent |= lagging & (estimate.A > _LAG * a)
+            spent |= lagging & (_LAG * a < estimate.A)
             return tree.where(spent, Estimate.at(next_v, residual), estimate), next_v
 
         estimate, next_v = control.cond(trial.accepted, extend, lambda: (state.estimate, v))
