@@ -118,7 +118,9 @@ class LogBarrier(Separable):
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         def solve(leaf: Array, step: Array, weight: Array, lower: Array, upper: Array) -> Array:
             t = common.in_range(step * weight)
-            return _prox(leaf, t, *jnp.broadcast_arrays(lower, upper))
+            if lower.ndim or upper.ndim:
+                lower, upper = (bound + jnp.zeros_like(leaf) for bound in (lower, upper))
+            return _prox(leaf, t, lower, upper)
 
         v = common.real_variable("log_barrier", v)
         return jax.tree.map(solve, v, spread("step", step, v), *self._parameters(v))

@@ -10,10 +10,13 @@ for the lower clip just before entry k, 2k + 1 for the upper. Where it meets a l
 from running sums between the two posts, so no rounding is carried from one step to the next.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcomp.core import tree
 from jaxcomp.prox import common
 
 
@@ -43,7 +46,7 @@ def _running_sums(terms: Array) -> Array:
 
 def _limits(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
     """For each i, the interval to which xᵢ₊₁ is clipped to give xᵢ."""
-    n, integer = len(v), f"int{8 * v.dtype.itemsize}"
+    n = len(v)
     sums = _running_sums(jnp.stack([mass, mass * v], axis=1))
     clips = jnp.stack([-jnp.pad(fall, 1), jnp.pad(rise, 1)], axis=1)
     fresh = v[:, None] + jnp.diff(clips, axis=0) / mass[:, None]
@@ -56,44 +59,52 @@ def _limits(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
             span[0] + span[2], jnp.finfo(v.dtype).tiny
         )
 
-    def advance(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        # `knots` is a double-ended queue between the free rows `first` and `last`; a row holds a
-        # position's bits and the pieces on its left and right. `left` and `right` are the outermost
-        # pieces not yet clipped away, which meet this link's clips at `low` and `high`.
-        knots, limits, link, first, last, left, right, low, high = state
-        post = 2 * link + 2
+    def pack(scalars: Any) -> Any:
+        # XLA's CPU backend compiles a loop into one kernel, twenty times faster, only while a pass
+        # touches few bytes. Separate scalars are quickest, but in float64 only vectors fit.
+        return jnp.stack(scalars) if v.dtype.itemsize > 4 else tuple(scalars)
+
+    def advance(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+        # `knots` is a double-ended queue between the free rows `first` and `last`; a row holds the
+        # pieces on a knot's two sides, the later of which indexes its position in `limits`.
+        # `left` and `right` are the outermost pieces not yet clipped away, which meet this link's
+        # clips, `post` and the next, at `low` and `high`.
+        knots, limits, cursor, interval = state
+        (post, first, last, left, right), (low, high) = cursor, interval
         # Writing before reading lets XLA update in place. The writes land in free rows, and
         # count only once the ends move past them.
-        knots = _put(knots, first, jnp.stack([low.view(integer), post, left]))
-        knots = _put(knots, last, jnp.stack([high.view(integer), right, post + 1]))
-        limits = _put(limits, link, jnp.stack([low, high]))
+        knots = _put(knots, first, jnp.stack([post, left]))
+        knots = _put(knots, last, jnp.stack([right, post + 1]))
+        row = jnp.stack([low, high])
+        limits = lax.dynamic_update_slice(limits, row, [post], allow_negative_indices=False)
         head, tail = _row(knots, first + 1), _row(knots, last - 1)
-        next_low, next_high = meeting(head[2], post), meeting(tail[1], post + 1)
+        next_low, next_high = meeting(head[1], post), meeting(tail[0], post + 1)
         # A knot lies on the same side of both meeting points, but the steeper piece's may be
         # within rounding of it, so the farther one decides.
-        lowest, highest = head[0].view(v.dtype), tail[0].view(v.dtype)
+        lowest, highest = (_row(limits, jnp.maximum(*knot)) for knot in (head, tail))
         pop_left = (last - first > 1) & ((low - lowest) + (next_low - lowest) > 0)
-        pop_right = (high - highest) + (next_high - highest) < 0
-        pop_right &= last - first > 1 + pop_left.astype(integer)
-        push = ~pop_left & ~pop_right & (link < n - 1)
-        upcoming, moved = _row(fresh, link + 1), push.astype(integer)
-        return (
-            knots,
-            limits,
-            link + moved,
-            first - moved + pop_left.astype(integer),
-            last + moved - pop_right.astype(integer),
-            jnp.where(push, post, jnp.where(pop_left, head[2], left)),
-            jnp.where(push, post + 1, jnp.where(pop_right, tail[1], right)),
-            jnp.where(push, upcoming[0], jnp.where(pop_left, next_low, low)),
-            jnp.where(push, upcoming[1], jnp.where(pop_right, next_high, high)),
-        ), None
+        pop_right = (last - first > 1) & ((high - highest) + (next_high - highest) < 0)
 
-    zero = jnp.zeros_like(fresh[0, 0], integer)
-    buffers = jnp.broadcast_to(zero, (2 * n, 3)), jnp.zeros_like(fresh)
-    start = (*buffers, zero, zero + n - 1, zero + n, zero, zero + 1, fresh[0, 0], fresh[0, 1])
+        def choose(*options: Any) -> Any:
+            on_left, on_right, on_push, at_end = map(pack, options)
+            otherwise = tree.where(post < 2 * n, on_push, at_end)
+            return tree.where(pop_left, on_left, tree.where(pop_right, on_right, otherwise))
+
+        cursor = choose(
+            [post, first + 1, last, head[1], right],
+            [post, first, last - 1, left, tail[0]],
+            [post + 2, first - 1, last + 1, post, post + 1],
+            cursor,
+        )
+        interval = choose([next_low, high], [low, next_high], _row(fresh, post >> 1), interval)
+        return (knots, limits, cursor, interval), None
+
+    zero = jnp.zeros_like(fresh[0, 0], jnp.int32)
+    cursor = zero + jnp.array([2, n - 1, n, 0, 1], jnp.int32)
+    buffers = jnp.broadcast_to(zero, (2 * n, 2)), jnp.pad(jnp.zeros_like(fresh).ravel(), (2, 0))
     # A fixed count, unlike a test for the end, spares vmap from copying the buffers on each pass.
-    return lax.scan(advance, start, length=3 * n)[0][1]
+    state, _ = lax.scan(advance, (*buffers, pack(cursor), pack(fresh[0])), length=3 * n)
+    return state[1][2:].reshape(n, 2)
 
 
 def _minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:

@@ -131,10 +131,11 @@ def test_metric_is_honoured_or_refused_by_name(case, rng):
     assert_allclose(x[8], conic_prox(case, v[8], step)[0], atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "case", [c for c in CASES if c.name not in ("custom", "from_projection")], ids=lambda c: c.name
+)
 def test_complex_input_is_solved_or_refused(case, rng):
     v = (points(case, rng) + 1j * points(case, rng)).astype(np.complex64)
-    if case.name in ("custom", "from_projection"):
-        pytest.skip("up to the user's function")
     if not case.complex:
         with pytest.raises(TypeError, match="x must be real"):
             jax.eval_shape(functools.partial(prox_and_value, case), case.params, v[0], 1.0)

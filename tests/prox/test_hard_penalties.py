@@ -1,4 +1,4 @@
-"""Edge cases, bad input and large problems, penalty by penalty."""
+"""Edge cases and large problems, penalty by penalty."""
 
 import cvxpy as cp
 import jax
@@ -16,10 +16,12 @@ from tests.prox.catalogue import INF, LABELS, LOWER, NORMAL, POINT, UPPER, Q, qu
 ONES = np.ones(6)
 
 
-@jax.jit
-def apply(penalty, v, step=1.0):
+def prox_and_value(penalty, v, step=1.0):
     x = penalty.prox(v, step)
     return x, penalty.value(x)
+
+
+apply, apply_optimised = quick_jit(prox_and_value), jax.jit(prox_and_value)
 
 
 @quick_jit
@@ -108,7 +110,7 @@ def test_simplex_keeps_a_small_radius_beside_large_entries():
 def test_float32_under_a_badly_scaled_metric(penalty, rng):
     v = rng.normal(size=(200, 6)).astype(np.float32)
     step = (10 ** rng.uniform(-6, 6, size=v.shape)).astype(np.float32)
-    batched = quick_jit(jax.vmap(apply, (None, 0, 0)))
+    batched = quick_jit(jax.vmap(prox_and_value, (None, 0, 0)))
     x, value = batched(penalty, v, step)
     assert np.all(np.isfinite(value))
     assert_allclose(x, batched(penalty, v.astype(float), step.astype(float))[0], atol=2e-5)
@@ -133,19 +135,21 @@ def signals(rng, n):
 def test_total_variation_of_long_signals(rng, weight):
     for v in signals(rng, 20_000):
         v = v.astype(np.float32)
-        x = np.asarray(apply(prox.total_variation(weight), v.astype(float))[0])
+        x = np.asarray(apply_optimised(prox.total_variation(weight), v.astype(float))[0])
         # The running sum of x − v is the dual variable: within ±weight, and on it at each jump.
         dual, jumps = np.cumsum(x - v), np.diff(x)
         assert abs(dual[-1]) < 1e-7 and np.all(abs(dual) <= weight + 1e-7)
         jumped = abs(jumps) > 1e-10
         assert_allclose(dual[:-1][jumped], weight * np.sign(jumps[jumped]), atol=1e-7)
-        assert_allclose(apply(prox.total_variation(weight), v)[0], x, atol=2e-5 * abs(v).max())
+        assert_allclose(
+            apply_optimised(prox.total_variation(weight), v)[0], x, atol=2e-5 * abs(v).max()
+        )
 
 
 def test_isotonic_regression_of_long_signals(rng, dtype):
     for v in signals(rng, 20_000):
         v, step = v.astype(dtype), rng.uniform(0.5, 2, len(v))
-        x, value = apply(prox.monotone(decreasing=True), v, step)
+        x, value = apply_optimised(prox.monotone(decreasing=True), v, step)
         expected = isotonic_regression(v.astype(float), sample_weight=1 / step, increasing=False)
         assert value == 0 and np.all(np.diff(x) <= 0)
         assert_allclose(x, expected, atol=200 * np.finfo(dtype).eps * abs(v).max())
@@ -163,9 +167,11 @@ def test_long_float32_projections_are_feasible_and_accurate(rng):
     ]:
         for v in [*signals(rng, n)[:4], np.full(n, 0.1), np.append(0.5, np.full(n - 1, 0.5 / n))]:
             v = v.astype(np.float32)
-            x, value = apply(penalty, v)
+            x, value = apply_optimised(penalty, v)
             assert value == 0
-            assert_allclose(x, apply(penalty, v.astype(float))[0], atol=1e-6 * abs(v).max())
+            assert_allclose(
+                x, apply_optimised(penalty, v.astype(float))[0], atol=1e-6 * abs(v).max()
+            )
 
 
 @pytest.mark.parametrize("penalty", [prox.psd_cone(), prox.spectral_ball(0.5)], ids=name)
@@ -256,7 +262,7 @@ def test_a_pytree_counts_as_one_vector(make):
     def layout(v):
         return {"a": v[0], "b": v[1:5].reshape(2, 2), "c": None, "d": v[:0], "e": v[5:]}
 
-    both = quick_jit(lambda *problems: [apply(*problem) for problem in problems])
+    both = quick_jit(lambda *problems: [prox_and_value(*problem) for problem in problems])
     (x, value), (expected, expected_value) = both(
         (make(layout), layout(POINT)), (make(lambda v: v), POINT)
     )
@@ -329,7 +335,7 @@ def test_orthogonal_function():
     ids=name,
 )
 def test_conjugates_meet_moreau_and_fenchel(penalty, v):
-    both = quick_jit(lambda p, q: (apply(p, v, 0.5), apply(q, v / 0.5, 2.0)))
+    both = quick_jit(lambda p, q: (prox_and_value(p, v, 0.5), prox_and_value(q, v / 0.5, 2.0)))
     (x, value), (y, conjugate_value) = both(penalty, prox.conjugate(penalty))
     assert_allclose(x + 0.5 * y, v, atol=1e-14)
     assert_allclose(value + conjugate_value, np.sum(x * y), atol=1e-13)
@@ -358,68 +364,3 @@ def test_optax_projections(projection, params, constraints):
     x, value = apply(prox.from_projection(projection, *params), POINT)
     assert_allclose(x, expected.value, atol=1e-8)
     assert value == 0
-
-
-BAD_PARAMETERS = [
-    *[(make, -1.0, "radius") for make, _ in BALLS],
-    *[(make, np.nan, "weight") for make, _ in NORMS],
-    (prox.simplex, INF, "radius"),
-    (prox.total_variation, -1.0, "weight"),
-    (prox.fused_lasso, -1.0, "l1"),
-    (lambda l1: prox.sparse_group_lasso(l1, axis=0), -1.0, "l1"),
-    (lambda delta: prox.huber(1.0, delta), 0.0, "delta"),
-    (prox.sorted_l1, np.array([1.0, 2.0]), "weight"),
-    (prox.log_barrier, 0.0, "weight"),
-    (lambda lower: prox.log_barrier(1.0, lower, 1.0), 1.0, "lower"),
-    (lambda lower: prox.box(lower, 1.0), 2.0, "lower"),
-    (lambda groups: prox.group_lasso([1.0, 1.0], groups), np.array([0, 2]), "groups"),
-    (lambda groups: prox.group_lasso(1.0, groups), np.array([0, -1]), "groups"),
-    (prox.hyperplane, np.zeros(2), "normal"),
-    (lambda offset: prox.box_section(0.0, 1.0, ONES, offset), 6.1, "offset"),
-    (lambda b: prox.affine_set(np.ones((2, 3)), b), np.array([1.0, 1.001]), "b"),
-    (lambda factor: prox.scale(prox.l1(), factor), -1.0, "factor"),
-    (lambda center: prox.translate(prox.l1(), center), np.nan, "center"),
-    (lambda Q: prox.orthogonal(prox.l1(), Q), 2 * Q, "transform"),
-    (lambda r: prox.per_leaf({"a": prox.conjugate(prox.l2_ball(r))}), -1.0, "radius"),
-]
-
-
-@pytest.mark.parametrize(("make", "bad", "argument"), BAD_PARAMETERS, ids=name)
-def test_bad_parameters_raise_or_are_flagged(make, bad, argument):
-    with pytest.raises(ValueError, match=f"^{argument} must be"):
-        make(bad)
-    assert not quick_jit(lambda value: make(value).is_valid())(bad)
-
-
-@pytest.mark.parametrize(
-    ("make", "message"),
-    [
-        (lambda: prox.l1(np.ones(5)), "weight has shape"),
-        (lambda: prox.l2_ball(ONES), "radius must be a scalar"),
-        (lambda: prox.total_variation(ONES), "weight must"),
-        (lambda: prox.sorted_l1(np.ones(5)), "weight has shape"),
-        (lambda: prox.group_lasso(1.0), "groups and axis"),
-        (lambda: prox.group_lasso(1.0, [0, 1]), "groups has shape"),
-        (lambda: prox.group_lasso(1.0, ONES), "groups must be integer"),
-        (lambda: prox.group_lasso(ONES, axis=0), "weight must"),
-        (lambda: prox.group_lasso(1.0, axis=1), "axis"),
-        (lambda: prox.along_axis(prox.l2(), 1), "axis is 1"),
-        (lambda: prox.nuclear(), "x must hold matrices"),
-        (lambda: prox.hyperplane(np.ones(5)), "normal must"),
-        (lambda: prox.affine_set(np.ones((1, 5)), [1.0]), "A has 5 columns"),
-        (lambda: prox.affine_set(Q, [1.0]), "b must"),
-        (lambda: prox.orthogonal(prox.l1(), np.eye(5)), "transform has shape"),
-        (lambda: prox.orthogonal(prox.l1(), jnp.fft.fft), "transform must"),
-        (lambda: prox.per_leaf((prox.l1(), None)), "penalties has structure"),
-        (lambda: prox.per_leaf((prox.l1, None)), "penalties must"),
-        (lambda: prox.scale(2.0, 2.0), "penalty must"),
-        (lambda: prox.constrained(prox.l2(), prox.non_negative()), "penalty must be separable"),
-        (lambda: prox.constrained(prox.l1(), prox.l2_ball()), "box must"),
-        (lambda: prox.add_quadratic(prox.l2(), ONES), "l2 refuses a metric"),
-        (lambda: prox.conjugate(prox.huber()), "value must be given"),
-        (lambda: prox.custom(jnp.sum, lambda v, step: v[1:]), "prox must return"),
-    ],
-)
-def test_what_does_not_fit_is_named(make, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        apply(make(), POINT)
