@@ -63,6 +63,6 @@ class Fista(Backtracking):
         return settle(trial.accepted, success, failure, counts)
 
 
-def next_momentum(t: Array, growth: Array) -> Array:
+def next_momentum(t: Array, growth: Scalar) -> Array:
     """The parameter that follows `t` when L has changed by the factor `growth`."""
     return (1 + jnp.sqrt(1 + 4 * growth * t**2)) / 2
