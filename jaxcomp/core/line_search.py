@@ -44,7 +44,7 @@ def _gradient_change(problem: Problem, point: Point, direction: PyTree) -> Array
     distance = tree.epsilon(point.x) ** 0.5
     nearby = problem.evaluate(tree.add_scaled(point.x, distance, direction))
     change = problem.metric.dual_norm(tree.sub(nearby.grad, point.grad)) / distance
-    return lax.stop_gradient(jnp.where(jnp.isfinite(change), change, 0))
+    return lax.stop_gradient(jnp.where(jnp.isfinite(change + nearby.f), change, 0))
 
 
 def value_noise(problem: Problem, x: PyTree, L: Array, first: Array, second: Array) -> Array:

@@ -1,5 +1,7 @@
 """What a solver needs to know about Ψ."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +12,13 @@ from jaxcomp.core.tree import PyTree, Scalar
 
 class Penalty(Checked):
     """A closed convex function Ψ with a cheap prox. Its parameters are pytree leaves."""
+
+    def __post_init__(self) -> None:
+        # A weight of 1 and a weight of 0.5 should share a compiled program.
+        for field in dataclasses.fields(self):
+            if type(value := getattr(self, field.name)) is int and not field.metadata:
+                vars(self)[field.name] = float(value)
+        super().__post_init__()
 
     def value(self, x: PyTree) -> Array:
         """Ψ(x), which is infinite outside a constraint set."""
