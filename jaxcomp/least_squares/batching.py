@@ -83,7 +83,7 @@ def _matrix_of(task: Task) -> PyTree:
 
 def _driver(task: Task, kind: Callable[..., Engine]) -> Driver:
     options = task.options.replace(history_length=None)
-    return Driver(task.lasso, kind(task.goal, task.options), SmallGap(task.goal), options)
+    return Driver(task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options)
 
 
 def _result(task: Task, driver: Driver, loop: Loop) -> Result:

@@ -38,12 +38,15 @@ class Certificate(Struct):
         gap: a bound on φ(x) − φ*.
         shrink: the dual point behind it is shrink·r.
         violation: how far r is from feasible. It shows progress where the gap cannot.
+        shortfall: what the solvers drive down. It is the gap, except that with a ridge term the
+            gap falls with the square of the error in x, and this only with the error itself.
     """
 
     value: Array
     gap: Array
     shrink: Array
     violation: Array
+    shortfall: Array
 
 
 class Lasso(Struct):
@@ -103,11 +106,15 @@ class Lasso(Struct):
         overshoot, violation = maxima(overshoot, drift)
         shrink = 1 / overshoot
 
-        penalty = weighted(self.lam, size) + self.l2 / 2 * size**2
+        ridge = self.l2 / 2 * size**2
+        penalty = weighted(self.lam, size) + ridge
         aligned = jnp.real(jnp.conj(point.c) * x)
         conjugate = excess * (excess / (2 * self.l2))
-        penalty, shrunk, unshrunk = sums(
-            penalty, abs(penalty - shrink * aligned), abs(penalty + conjugate - aligned)
+        penalty, shrunk, unshrunk, slackness = sums(
+            penalty,
+            abs(penalty - shrink * aligned),
+            abs(penalty + conjugate - aligned),
+            abs(penalty + ridge - aligned),
         )
         (rr,) = sums(abs_squared(point.r))
         shrunk += (1 - shrink) ** 2 * rr / 2
@@ -115,7 +122,9 @@ class Lasso(Struct):
         better = (self.l2 > 0) & (unshrunk < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
         gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
-        return Certificate(rr / 2 + penalty, gap, jnp.where(better, 1, shrink), violation)
+        shortfall = jnp.where(better, jnp.maximum(gap, slackness), gap)
+        shrink = jnp.where(better, 1, shrink)
+        return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

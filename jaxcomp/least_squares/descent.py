@@ -40,7 +40,7 @@ class Descent(Struct):
 
 
 def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
-    """Iterate until the gap is at most `goal`, steps are rounding, or the ledger's limit."""
+    """Iterate until the shortfall is at most `goal`, steps are rounding, or the ledger's limit."""
     metric = jnp.where(lasso.norms > 0, lasso.norms**2, 1)
     noise = lasso.noise(start.point.x)
     # Rejections alone cannot go on for long, but NaN must not hang the loop.
@@ -69,7 +69,7 @@ def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
         certificate = lasso.certify(point, noise)
         ledger = ledger.spent(prox=1).stepped(accepted, certificate.value, L)
         idle = accepted & (16 * L * hh <= noise**2) & (16 * steps <= noise**2)
-        more = (certificate.gap > goal) & ~idle & (ledger.counts.prox < last_trial)
+        more = (certificate.shortfall > goal) & ~idle & (ledger.counts.prox < last_trial)
         return Descent(point, momentum, L, ledger), more
 
     def unfinished(carry: tuple[Descent, Array]) -> Array:

@@ -189,7 +189,7 @@ class WorkingSets(Engine):
         part = _Part.of(lasso, state.point, scores, size)
         # While columns outside are in violation, an exact answer on these would be wasted.
         goal = jnp.maximum(
-            self.goal / 2, jnp.where(part.is_complete, 0, ETA * state.certificate.gap)
+            self.goal / 2, jnp.where(part.is_complete, 0, ETA * state.certificate.shortfall)
         )
         begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
         end = descend(part.lasso, begin, goal)
@@ -282,6 +282,7 @@ class SmallGap(StoppingRule):
     """Stop at the gap `goal`, or when several passes in a row have improved nothing."""
 
     goal: Array
+    max_steps: Array
 
     def init(self, lasso: Lasso, state: EngineState) -> Check:
         return self._check(state, state.certificate, jnp.int32(0))
@@ -289,7 +290,7 @@ class SmallGap(StoppingRule):
     def update(self, lasso: Lasso, state: EngineState, check: Check, num_steps: Array) -> Check:
         (best, idle), now = check.memo, state.certificate
         better = (
-            (now.gap < 0.9 * best.gap)
+            (now.shortfall < 0.9 * best.shortfall)
             | (now.violation < 0.9 * best.violation)
             | (now.value < (1 - 2 * tree.epsilon(state.x)) * best.value)
         )
@@ -299,7 +300,7 @@ class SmallGap(StoppingRule):
     def _check(self, state: EngineState, best: Certificate, idle: Array) -> Check:
         gap = state.certificate.gap
         patience = 3 if state.momentum is None else 4 + state.ledger.steps // 128
-        status = first_status(
-            (gap <= self.goal, Status.CONVERGED), (idle > patience, Status.STALLED)
-        )
+        last_chance = (idle > patience) | (state.ledger.steps >= self.max_steps)
+        met = jnp.where(last_chance, gap, state.certificate.shortfall) <= self.goal
+        status = first_status((met, Status.CONVERGED), (idle > patience, Status.STALLED))
         return Check(gap, status, Counts.zero(), (best, idle))

@@ -1,0 +1,99 @@
+"""`vmap` of the lasso, under both batching strategies."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcomp as jc
+from jaxcomp.least_squares import batching, native
+from tests.common import assert_certified, by_precision, reference_lasso, regression
+
+A, _ = regression(20, 50)
+SIGNALS = np.random.default_rng(1).normal(size=(12, 20))
+LAMS = np.geomspace(3, 0.02, 12)
+
+
+def member(batch, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+@pytest.mark.parametrize("strategy", ["sequential", "wide"])
+def test_a_shared_matrix_with_bad_members(strategy, dtype):
+    signals, lams = SIGNALS.astype(dtype), LAMS.astype(dtype)
+    signals[2, 0], signals[3], lams[4], lams[5] = np.nan, 0, -1, np.nan
+    solve = jax.vmap(functools.partial(jc.lasso, batching=strategy), (None, 0, 0))
+    batch = solve(A.astype(dtype), signals, lams)
+    failures = {2: jc.Status.NON_FINITE, 4: jc.Status.INVALID_INPUT, 5: jc.Status.INVALID_INPUT}
+    assert batch.status.tolist() == [failures.get(i, jc.Status.CONVERGED) for i in range(12)]
+    for i in set(range(12)) - set(failures):
+        assert_certified(member(batch, i), A.astype(dtype), signals[i], lams[i])
+    expected = reference_lasso(A, signals[6], float(lams[6]))
+    np.testing.assert_allclose(batch.x[6], expected, atol=by_precision(dtype, 1e-3, 1e-6))
+
+
+def test_different_matrices_with_warm_starts(rng):
+    matrices, starts = rng.normal(size=(12, 20, 50)), rng.normal(size=(12, 50)) * (LAMS < 1)[:, None]
+    matrices[1, 0, 0] = np.nan
+    batch = jax.vmap(lambda A, x0: jc.lasso(A, SIGNALS[0], 0.5, l2=0.1, x0=x0))(matrices, starts)
+    assert batch.status[1] == jc.Status.NON_FINITE
+    for i in set(range(12)) - {1}:
+        assert_certified(member(batch, i), matrices[i], SIGNALS[0], 0.5, l2=0.1)
+
+
+def test_a_small_pool_is_refilled_and_gives_the_same_answers(monkeypatch):
+    signals = SIGNALS.copy()
+    signals[1] = np.nan
+    tasks = []
+    monkeypatch.setattr(batching, "POOL_BYTES", 60_000)
+    monkeypatch.setattr(batching, "member", lambda *a, pick=batching.member: tasks.append(a[2]) or pick(*a))
+    solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=4000 // 20)
+    batch = jax.vmap(solve, (None, 0, 0))(A, signals, LAMS)
+    (width,) = {np.shape(index)[0] for index in tasks if np.ndim(index)}
+    assert 1 < width < 12
+    assert {jc.Status.NON_FINITE, jc.Status.MAX_STEPS} <= set(batch.status.tolist())
+    assert batch.converged.sum() > width
+    for i in np.flatnonzero(batch.converged):
+        assert_certified(member(batch, i), A, signals[i], LAMS[i])
+        assert np.isfinite(batch.history.value[i]).sum() == batch.num_steps[i]
+
+
+@pytest.mark.parametrize("outer_matrices", [False, True], ids=["merged", "in turn"])
+def test_nested_batches(outer_matrices):
+    inner = jax.vmap(jc.lasso, (None, 0, None))
+    matrices = np.stack([A, -2 * A]) if outer_matrices else A
+    axes = (0 if outer_matrices else None, None, 0)
+    batch = jax.jit(jax.vmap(inner, axes))(matrices, SIGNALS[:4], LAMS[6:8])
+    for i, j in np.ndindex(2, 4):
+        matrix = matrices[i] if outer_matrices else A
+        assert_certified(member(batch, (i, j)), matrix, SIGNALS[j], LAMS[6 + i])
+
+
+def test_an_empty_batch():
+    batch = jax.vmap(jc.lasso, (None, 0, None))(A, SIGNALS[:0], 0.1)
+    assert batch.x.shape == (0, 50) and batch.status.shape == (0,)
+
+
+@pytest.mark.parametrize("shape", [(native.LONGEST, 512), (512, native.LONGEST), (8, native.LONGEST + 1)])
+def test_sizes_at_the_limit_of_a_native_routine(shape, rng):
+    """Random signals also outgrow the active set's room, so FISTA has to take over."""
+    matrix, signals = rng.normal(size=shape).astype("float32"), rng.normal(size=(2, shape[0])).astype("float32")
+    lam = np.max(abs(signals @ matrix)) / 10
+    batch = jax.vmap(jc.lasso, (None, 0, None))(matrix, signals, lam)
+    for i in range(2):
+        assert_certified(member(batch, i), matrix, signals[i], lam)
+
+
+def test_the_answer_does_not_depend_on_fusing(monkeypatch):
+    monkeypatch.setenv("JAXCOMP_FUSE", "0")
+    solve = jax.jit(jax.vmap(jc.lasso, (None, 0, None))).lower(A[:, :49], SIGNALS, 0.1)
+    assert "xla_cpu_small_call" not in solve.as_text()
+    batch = solve.compile()(A[:, :49], SIGNALS, 0.1)
+    np.testing.assert_allclose(batch.x[0], reference_lasso(A[:, :49], SIGNALS[0], 0.1), atol=1e-9)
+
+
+def test_progress_under_vmap(capfd):
+    batch = jax.vmap(lambda b: jc.lasso(A, b, 0.5, progress=True))(SIGNALS)
+    jax.effects_barrier()
+    assert batch.converged.all() and "12 CONVERGED" in capfd.readouterr().err
