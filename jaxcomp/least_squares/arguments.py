@@ -124,6 +124,8 @@ def as_weights(name: str, value: Any) -> Array:
 
 def _as_matrix(A: Any) -> tuple[Operator, Array]:
     """The operator of a dense or sparse matrix, and its stored entries."""
+    if isinstance(A, Operator):
+        return A, jax.tree.leaves(A)[0]
     scipy_sparse = sys.modules.get("scipy.sparse")
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     from_scipy = scipy_sparse is not None and scipy_sparse.issparse(A)

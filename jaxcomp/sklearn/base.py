@@ -1,0 +1,120 @@
+"""What the estimators share: checks of their input, precision, scores and warnings."""
+
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_array, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxcomp.core import inputs
+from jaxcomp.core.solution import Status, describe_statuses
+
+FLOATS = [np.float64, np.float32]
+
+
+class LinearModel(BaseEstimator):
+    """An estimator whose scores are X @ coef_.T + intercept_."""
+
+    fit_intercept: bool
+    max_iter: int
+    tol: float | None
+    penalty_weights: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse=["csr", "csc"], dtype=FLOATS, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def _check_options(self, *flags: str) -> None:
+        for name in ("fit_intercept", *flags):
+            check_scalar(getattr(self, name), name, (bool, np.bool_))
+        check_scalar(self.max_iter, "max_iter", numbers.Integral, min_val=1)
+        if self.tol is not None:
+            require_number(inputs.finite_non_negative("tol", self.tol))
+
+    def _limits(self) -> dict[str, Any]:
+        """The solvers' `tol` and `max_steps`, in types that never cause a new compilation."""
+        steps = np.int32(min(self.max_iter, np.iinfo(np.int32).max))
+        return {"tol": None if self.tol is None else float(self.tol), "max_steps": steps}
+
+    def _l1_weights(self, strengths: Any) -> np.ndarray:
+        """Each of `strengths` times each feature's penalty weight. Infinity bars even at zero."""
+        weights = np.ones(self.n_features_in_)
+        if self.penalty_weights is not None:
+            weights = as_vector("penalty_weights", self.penalty_weights, self.n_features_in_)
+            inputs.enforce(inputs.non_negative("penalty_weights", weights))
+        barred = np.isinf(weights)
+        return np.where(barred, np.inf, np.multiply.outer(strengths, np.where(barred, 0, weights)))
+
+    def _start(self, shape: tuple[int, int]) -> np.ndarray | None:
+        """The last fit's coefficients, if this one is to start from them."""
+        if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
+            return None
+        if (start := np.atleast_2d(self.coef_)).shape != shape:
+            raise ValueError(
+                f"warm_start has coefficients of shape {start.shape}, but this fit needs {shape}"
+            )
+        return start
+
+    def _report(self, status: np.ndarray) -> None:
+        """Raise if a solve gave no answer, and warn if one fell short of the tolerance."""
+        name = type(self).__name__
+        if np.any(status >= Status.NON_FINITE):
+            raise ValueError(f"{name} overflowed: rescale X and y, or use float64")
+        if np.all(status == Status.CONVERGED):
+            return
+        advice = "Loosen tol, or use float64."
+        if np.any(status == Status.MAX_STEPS):
+            advice = "Raise max_iter, loosen tol, or strengthen the penalty."
+        message = f"{name} did not converge: {describe_statuses(np.squeeze(status))}. {advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def precision_of(X: Any) -> Any:
+    """A context in which this thread's JAX computes in X's precision, whatever the global setting."""
+    return jax.enable_x64(bool(X.dtype == np.float64))
+
+
+def require_number(requirement: inputs.Requirement) -> None:
+    """Raise unless a parameter is one real number that meets its requirement."""
+    check_scalar(requirement.value, requirement.name, numbers.Real)
+    inputs.enforce(requirement)
+
+
+def require_fraction(name: str, value: Any) -> None:
+    """Raise unless a parameter is in [0, 1]."""
+    require_number(inputs.Requirement(name, value, lambda v: (v >= 0) & (v <= 1), "in [0, 1]"))
+
+
+def as_vector(name: str, value: Any, size: int | None = None) -> np.ndarray:
+    """The argument called `name` as a float64 vector."""
+    try:
+        vector = check_array(
+            value, dtype=np.float64, ensure_2d=False, ensure_all_finite=False, input_name=name
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a non-empty vector of real numbers") from error
+    if vector.ndim != 1 or size not in (None, vector.size):
+        raise ValueError(f"{name} must have shape ({size or 'n'},), got {vector.shape}")
+    return vector
+
+
+def as_sample_weight(sample_weight: Any, size: int) -> np.ndarray:
+    """A weight for each of `size` rows."""
+    if sample_weight is None or isinstance(sample_weight, numbers.Real):
+        sample_weight = np.full(size, 1.0 if sample_weight is None else sample_weight)
+    weights = as_vector("sample_weight", sample_weight, size)
+    inputs.enforce(inputs.finite_non_negative("sample_weight", weights))
+    if not weights.any():
+        raise ValueError("sample_weight must not be zero in every entry")
+    return weights

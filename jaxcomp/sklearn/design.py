@@ -1,0 +1,130 @@
+"""X as the solvers take it: centred, weighted, and padded to a shape that other fits share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxcomp.least_squares.centred import Centred
+from jaxcomp.least_squares.operators import Dense, Operator
+from jaxcomp.least_squares.sparse import Sparse
+
+# Up to this many entries, padded, a solve takes far less time than a compilation.
+_SMALL = 2**17
+
+
+class Design(NamedTuple):
+    """diag(row_scales)·(X − means), with zero rows and columns appended.
+
+    Attributes:
+        A: that matrix, in X's precision.
+        means: what was taken from each of X's columns, in float64.
+    """
+
+    A: Operator
+    means: np.ndarray
+
+    @staticmethod
+    def of(
+        X: Any, shares: np.ndarray, row_scales: np.ndarray, centre: bool, least_rows: int = 256
+    ) -> "Design":
+        """From an array or a CSC matrix. The means weigh the rows by `shares`, which sum to 1."""
+        build = _sparse if scipy.sparse.issparse(X) else _dense
+        return build(X, shares, row_scales, centre, _padded_shape(*X.shape, least_rows))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether more padding costs nothing that matters."""
+        return self.A.shape[0] * self.A.shape[1] <= _SMALL
+
+    def by_row(self, values: np.ndarray, dtype: Any) -> np.ndarray:
+        """Values with X's rows on the last axis, padded to A's."""
+        return _pad(values, self.A.shape[0], dtype)
+
+    def by_column(self, values: np.ndarray, dtype: Any, fill: float = 0.0) -> np.ndarray:
+        """Values with X's columns on the last axis, padded to A's."""
+        return _pad(values, self.A.shape[1], dtype, fill)
+
+
+def centred(values: np.ndarray, shares: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write `values` less their means over axis 0 to `out`, and return the means.
+
+    Measuring from one of the rows makes a constant column exactly zero. Rounding would otherwise
+    leave a column of noise, which an unpenalised coefficient would fit.
+    """
+    origin = values[np.argmax(shares)]
+    np.subtract(values, origin, out=out)
+    rest = shares.astype(out.dtype) @ out
+    out -= rest
+    return origin.astype(np.float64) + rest
+
+
+def _padded_shape(m: int, n: int, least_rows: int) -> tuple[int, int]:
+    rows, columns = _power_of_two(m, least_rows), _power_of_two(n, 32)
+    if rows * columns <= _SMALL:
+        return rows, columns
+    # At most a sixteenth more rows, which is enough for folds that differ by one to agree.
+    grain = 1 << max(m.bit_length() - 5, 0)
+    return -(-m // grain) * grain, n
+
+
+def _power_of_two(size: int, least: int) -> int:
+    return max(1 << (size - 1).bit_length(), least)
+
+
+def _pad(values: np.ndarray, size: int, dtype: Any, fill: float = 0.0) -> np.ndarray:
+    padded = np.full((*values.shape[:-1], size), fill, dtype)
+    padded[..., : values.shape[-1]] = values
+    return padded
+
+
+def _dense(
+    X: np.ndarray, shares: np.ndarray, row_scales: np.ndarray, centre: bool, shape: tuple[int, int]
+) -> Design:
+    matrix, means = np.zeros(shape, X.dtype), np.zeros(X.shape[1])
+    inside = matrix[: X.shape[0], : X.shape[1]]
+    if centre:
+        means = centred(X, shares, out=inside)
+    np.multiply(inside if centre else X, row_scales.astype(X.dtype)[:, None], out=inside)
+    return Design(Dense(matrix), means)  # type: ignore[arg-type]
+
+
+def _sparse(
+    X: Any, shares: np.ndarray, row_scales: np.ndarray, centre: bool, shape: tuple[int, int]
+) -> Design:
+    dtype, n = X.dtype, X.shape[1]
+    X = scipy.sparse.csc_array(X, dtype=np.float64, copy=True)
+    X.sum_duplicates()
+    rows, cols = X.indices, np.repeat(np.arange(n), np.diff(X.indptr))
+
+    def column_sums(entries: np.ndarray) -> np.ndarray:
+        return np.bincount(cols, entries, minlength=n)
+
+    shifts, means = np.zeros(n), np.zeros(n)
+    if centre:
+        # A column with no gaps can be centred in place. It is also the only kind whose mean can
+        # dwarf its spread, so that subtracting the mean after each product would lose digits.
+        full = column_sums(shares[rows] > 0) == np.count_nonzero(shares)
+        origin = np.where(full, column_sums(X.data * (rows == np.argmax(shares))), 0)
+        X.data -= origin[cols]
+        means = column_sums(shares[rows] * X.data)
+        X.data -= np.where(full, means, 0)[cols]
+        shifts, means = np.where(full, origin + means, 0), np.where(full, 0, means)
+
+    scales = row_scales[rows]
+    in_gaps = np.maximum(row_scales @ row_scales - column_sums(scales**2), 0)
+    squares = column_sums((scales * (X.data - means[cols])) ** 2) + in_gaps * means**2
+    X.data = (scales * X.data).astype(dtype)
+    X.resize(shape)
+    vectors: list[Any] = [_pad(row_scales, shape[0], dtype)]
+    vectors += [_pad(values, shape[1], dtype) for values in (means, squares)]
+    return Design(Centred(_with_padded_entries(Sparse.from_scipy(X)), *vectors), shifts + means)
+
+
+def _with_padded_entries(sparse: Sparse) -> Sparse:
+    size = _power_of_two(sparse.data.size, 2048)
+    if size > _SMALL // 8:
+        return sparse
+    more = (0, size - sparse.data.size)
+    rows, cols = (np.pad(places, more, mode="edge") for places in (sparse.rows, sparse.cols))
+    return sparse.replace(data=np.pad(sparse.data, more), rows=rows, cols=cols)
