@@ -1,6 +1,9 @@
 """Composite minimisation in JAX: minimise f(x) + Ψ(x), with f smooth and Ψ convex."""
 
-from jaxcomp import problems, prox
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from jaxcomp import losses, problems, prox
 from jaxcomp.core.mapping import GradientMapping, gradient_mapping
 from jaxcomp.core.method import Method, State
 from jaxcomp.core.problem import Problem
@@ -46,7 +49,15 @@ __all__ = [
     "gradient_mapping",
     "lasso",
     "lasso_path",
+    "losses",
     "minimize",
     "problems",
     "prox",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the modules that need other libraries when they are first used."""
+    if name in ("optax", "plot", "sklearn"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
