@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -117,6 +117,7 @@ def lasso_path(
         if inputs.is_traced(ratio) or not 0 < ratio <= 1:
             raise ValueError(f"ratio must be a concrete number in (0, 1], got {ratio}")
         fractions = float(ratio) ** np.linspace(0, 1, inputs.as_count("num", num, 1))
+        fractions = fractions.astype(np.finfo(given.dtype).dtype)
     else:
         lams = arguments.as_weights("lams", lams)
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):

@@ -42,7 +42,15 @@ def vary_like(x: T, *others: PyTree) -> T:
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` for a carry in which constants sit beside per-device data."""
     carry = vary_like(carry)
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # A constant belongs to no mesh, so `vmap` could not give it a sharded batch axis.
+        carry = jax.tree.map(_on_mesh, carry)
     return lax.while_loop(condition, lambda now: vary_like(body(now), carry), carry)
+
+
+def _on_mesh(leaf: Array) -> Array:
+    stray = jax.typeof(leaf).sharding.mesh.empty
+    return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec()) if stray else leaf
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -15,12 +15,12 @@ def smallest_lipschitz(x: PyTree) -> float:
 
 
 def sensitivity(problem: Problem, point: Point) -> Array:
-    """The change in ∇f for a unit relative change in every coordinate of x, from one gradient."""
+    """The change in ∇f for a unit relative change in every coordinate of x."""
     return _gradient_change(problem, point, _inward(point.x))
 
 
 def estimate_lipschitz(problem: Problem, point: Point) -> Array:
-    """A first L from one more gradient: f's curvature next to `point`.
+    """A first L: f's curvature next to `point`.
 
     If there is none to be seen, L is such that the first step is about as long as x.
     """
@@ -39,12 +39,27 @@ def _inward(x: PyTree) -> PyTree:
     return tree.scale(-2.0, tree.multiply(tree.scatter_pattern(x), x))
 
 
+def probe_distances(x: PyTree) -> tuple[float, ...]:
+    """The relative distances at which curvature is measured, each for one gradient.
+
+    The first rises above the rounding of x. In float32, hardware may round products more coarsely
+    than that, and a jump would pass for curvature; the second is long enough to show it for one.
+    """
+    short = tree.epsilon(x) ** 0.5
+    return (short, 32 * short) if tree.real_dtype(x).itemsize == 4 else (short,)
+
+
 def _gradient_change(problem: Problem, point: Point, direction: PyTree) -> Array:
-    """About ‖∇²f(x)·direction‖*, over a distance that rises above rounding; 0 if f fails there."""
-    distance = tree.epsilon(point.x) ** 0.5
-    nearby = problem.evaluate(tree.add_scaled(point.x, distance, direction))
-    change = problem.metric.dual_norm(tree.sub(nearby.grad, point.grad)) / distance
-    return lax.stop_gradient(jnp.where(jnp.isfinite(change + nearby.f), change, 0))
+    """About ‖∇²f(x)·direction‖*; 0 if f fails there."""
+    least = jnp.full_like(point.f, jnp.inf)
+    for index, distance in enumerate(probe_distances(point.x)):
+        nearby = problem.evaluate(tree.add_scaled(point.x, distance, direction))
+        change = problem.metric.dual_norm(tree.sub(nearby.grad, point.grad)) / distance
+        # The first probe stands unless the second disagrees by more than a factor of two.
+        least = jnp.where(
+            jnp.isfinite(change + nearby.f), jnp.minimum(least, 2**index * change), least
+        )
+    return lax.stop_gradient(jnp.where(jnp.isfinite(least), least, 0))
 
 
 def value_noise(problem: Problem, x: PyTree, L: Array, first: Array, second: Array) -> Array:

@@ -94,12 +94,12 @@ def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
     L = line_search.estimate_lipschitz(problem, point)
     T = problem.descend(x, point.grad, 1 / L)
     residual = L * problem.metric.norm(tree.sub(x, T))
-    finite = tree.all_finite(point)
+    finite, calls = tree.all_finite(point), 1 + len(line_search.probe_distances(x))
     return {
         **arrival(problem, x, point.f, jnp.where(finite, residual, jnp.nan), point, L),
         "L": L if L0 is None else jnp.asarray(L0).astype(L.dtype),
         "accepted": jnp.asarray(True),
-        "counts": Counts.zero().plus(f=2, grad=2, prox=1 + jnp.int32(outside)),
+        "counts": Counts.zero().plus(f=calls, grad=calls, prox=1 + jnp.int32(outside)),
     }
 
 

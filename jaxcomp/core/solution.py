@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import inputs
-from jaxcomp.core.struct import Struct
+from jaxcomp.core.struct import Struct, exportable
 from jaxcomp.core.tree import PyTree
 
 
@@ -59,6 +59,7 @@ class ConvergenceWarning(UserWarning):
     """A solve outside any transformation ended without converging."""
 
 
+@exportable
 class Counts(Struct):
     """Calls of the oracle: values of f, gradients of f, and proxes of Ψ.
 
@@ -82,6 +83,7 @@ class Counts(Struct):
         )
 
 
+@exportable
 class History(Struct):
     """Entry k describes the solve after iteration k + 1; entries past the last are NaN.
 
@@ -98,6 +100,7 @@ class History(Struct):
     counts: Counts
 
 
+@exportable
 class Solution(Struct):
     """The result of a solve. Under `vmap` every field gains the batch axis.
 

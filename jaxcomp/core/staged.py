@@ -75,6 +75,9 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
     # Inside `shard_map`, JAX would sum over devices the gradient at an x0 that they all share.
     axes = control.varying_axes([traced.jaxpr.outvars[0].aval for traced in (f, value, prox)])
     if axes - control.varying_axes(x0):
+        function, args = smooth.rebuild(control.vary_over(smooth.arrays, axes))
+        own = penalty.rebuild(control.vary_over(penalty.arrays, axes))
+        problem = problem.replace(f=function, args=args, penalty=own)
         return run(solver, problem, control.vary_over(x0, axes), *rest)
     explicit = problem.replace(
         f=_call,

@@ -116,7 +116,7 @@ class SmallResidual(StoppingRule):
 
     That is residual + rounding ≤ atol + tol·sensitivity, where the sensitivity of ∇f is measured
     at the point being judged. It scales with φ and does not depend on the start. Since measuring
-    costs a gradient, it is done only to confirm a verdict, and now and then in between.
+    costs a gradient or two, it is done only to confirm a verdict, and now and then in between.
     """
 
     tol: Scalar
@@ -157,7 +157,8 @@ class SmallResidual(StoppingRule):
             (stuck & far, Status.LINE_SEARCH_FAILED),
             (stuck, Status.STALLED),
         )
-        return Check(state.residual, status, check.counts.plus(f=due, grad=due), memo)
+        calls = jnp.where(due, len(line_search.probe_distances(state.x)), 0)
+        return Check(state.residual, status, check.counts.plus(f=calls, grad=calls), memo)
 
     def _met(
         self, problem: Problem, state: State, memo: _Scale, slope: Array, trust_zero: Array

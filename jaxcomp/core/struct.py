@@ -2,14 +2,39 @@
 
 import copy
 import dataclasses
-from typing import Any, Self, dataclass_transform
+import json
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
+
+T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
     """Mark a field as part of the structure: it must be hashable, and a new value recompiles."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise functions that return this record, which has no static field.
+
+    The stored form is the class's name and a JSON list of its fields. A field that is added later
+    reads as `None` from older files, so fields may be added, but not renamed or reordered.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def rebuild(stored: list[str], children: Any) -> T:
+        record = object.__new__(cls)
+        vars(record).update(dict.fromkeys(names) | dict(zip(stored, children, strict=True)))
+        return record
+
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxcomp.{cls.__name__}",
+        serialize_auxdata=lambda _: json.dumps(names).encode(),
+        deserialize_auxdata=json.loads,
+        from_children=rebuild,
+    )
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))

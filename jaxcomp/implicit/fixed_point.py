@@ -67,7 +67,7 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
         return to_real(jacobian(tree.add_scaled(tree.sub(h, free), t, hessian(free))))
 
     rhs = to_real(jacobian(tree.add_scaled(dp, -t, tree.add(hessian(dp), dg))))
-    u = solve_symmetric(matvec, rule.masked(ok, rhs), solver or ConjugateGradient())
+    u = solve_symmetric(matvec, rule.masked(ok, rhs), solver or ConjugateGradient(), problem)
     dx = tree.add(jacobian(from_real(u)), dp)
     _, d_output = jax.jvp(lambda p, x: _report(at(p), x), (change.values, x), (d_values, dx))
     return rule.guarded(ok, d_output, change.tangents)

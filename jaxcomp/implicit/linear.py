@@ -128,6 +128,20 @@ def as_solver(linear_solver: LinearSolver | None) -> LinearSolver | None:
     return _Function(linear_solver)
 
 
-def solve_symmetric(matvec: Matvec, b: PyTree, solver: LinearSolver) -> PyTree:
-    """matvec⁻¹(b), which can be transposed and differentiated to any order."""
-    return lax.custom_linear_solve(matvec, b, solver, symmetric=True)
+def solve_symmetric(matvec: Matvec, b: PyTree, solver: LinearSolver, data: PyTree) -> PyTree:
+    """matvec⁻¹(b), which can be transposed and differentiated to any order.
+
+    Inside `shard_map`, the `data` behind `matvec` may differ between devices that share b. JAX then
+    types the unknown as differing too, and a mean over its equal copies types it back.
+    """
+    axes = control.varying_axes(data) - control.varying_axes(b)
+
+    def shared(u: PyTree) -> PyTree:
+        return lax.pmean(u, tuple(sorted(axes))) if axes else u
+
+    def apply(u: PyTree) -> PyTree:
+        return control.vary_over(matvec(shared(u)), axes)
+
+    return shared(
+        lax.custom_linear_solve(apply, control.vary_over(b, axes), solver, symmetric=True)
+    )

@@ -68,7 +68,13 @@ def with_tangents(primal: Callable[..., PyTree], rule: Callable[..., PyTree]) ->
 
 def masked(ok: Array, tangents: PyTree) -> PyTree:
     """Zero for a failed solve. In reverse mode this keeps its NaNs out of shared parameters."""
-    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, 0), tangents)
+
+    def mask(leaf: Array) -> Array:
+        # Inside `shard_map`, one device's verdict cannot apply to a value that all of them share.
+        applies = control.varying_axes(ok) <= control.varying_axes(leaf)
+        return jnp.where(ok, leaf, 0) if applies else leaf
+
+    return jax.tree.map(mask, tangents)
 
 
 def guarded(ok: Array, outputs: PyTree, inputs: list[Array]) -> PyTree:
@@ -78,6 +84,8 @@ def guarded(ok: Array, outputs: PyTree, inputs: list[Array]) -> PyTree:
     So a batch member that the loss masks out adds nothing to the gradient of shared parameters.
     """
     link = tree.total([jnp.real(jnp.sum(tangent)) for tangent in inputs])
+    if apart := control.varying_axes(link) - control.varying_axes(outputs):
+        link = lax.psum(link, tuple(sorted(apart)))
 
     def forward(_: Any, tangent: Array) -> Array:
         return jnp.where(ok, tangent, jnp.nan)

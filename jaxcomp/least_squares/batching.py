@@ -31,6 +31,7 @@ from jaxcomp.least_squares.engine import (
 )
 from jaxcomp.least_squares.face import Columns, Gram, Source
 from jaxcomp.least_squares.members import axes_of, batched, each, member
+from jaxcomp.least_squares.placement import is_sharded
 
 # The most memory that the members in flight on an accelerator may take.
 POOL_BYTES = 2**30
@@ -67,23 +68,15 @@ def solve(task: Task) -> Result:
     return batched(lambda task: _run(task, WorkingSets), _solve_batch, _matrix_of)(task)
 
 
-def is_sharded(x: PyTree) -> bool:
-    """Whether any leaf may be spread over devices, other than by `shard_map`."""
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)]
-    meshes.append(jax.sharding.get_abstract_mesh())
-    manual = meshes[-1].manual_axes
-    return any(
-        size > 1 and name not in manual for mesh in meshes for name, size in mesh.shape.items()
-    )
-
-
 def _matrix_of(task: Task) -> PyTree:
     return task.lasso.A
 
 
 def _driver(task: Task, kind: Callable[..., Engine]) -> Driver:
     options = task.options.replace(history_length=None)
-    return Driver(task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options)
+    return Driver(
+        task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
+    )
 
 
 def _result(task: Task, driver: Driver, loop: Loop) -> Result:

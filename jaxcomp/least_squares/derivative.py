@@ -18,7 +18,7 @@ from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import fixed_point, rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, solve_symmetric
-from jaxcomp.least_squares import batching, members, whole
+from jaxcomp.least_squares import members, placement, whole
 from jaxcomp.least_squares.certificate import Lasso
 from jaxcomp.least_squares.operators import Dense, Operator
 
@@ -84,7 +84,7 @@ class _System(Struct):
 
 
 def _solve(system: _System) -> Array:
-    if batching.is_sharded(system):
+    if placement.is_sharded(system):
         return system.iterate()
 
     def many(size: int, flags: _System, systems: _System) -> Array:
@@ -117,9 +117,8 @@ def _tangents(lasso: Lasso, tangents: Lasso, found: Any, output: Any) -> Any:
     if any(map(rule.is_perturbed, jax.tree.leaves((tangents.A, tangents.b)))):
         d_pull += lasso.A.adjoint(dr)
     system = _System(lasso.A, lasso.l2, scale, jnp.where(scale != 0, scale * d_pull, 0))
-    z = solve_symmetric(
-        system.apply, system.rhs, solver or (lambda _, rhs: _solve(system.replace(rhs=rhs)))
-    )
+    solver = solver or (lambda _, rhs: _solve(system.replace(rhs=rhs)))
+    z = solve_symmetric(system.apply, system.rhs, solver, lasso)
     dx = jnp.where(scale != 0, scale * z, 0)
     # φ is stationary in x, so its derivative needs no solve.
     d_output = (dx, dr - lasso.A.forward(dx), tree.inner(r, dr) + d_penalty)

@@ -87,7 +87,11 @@ class Engine(Struct):
     options: driver.Options
 
     def init(self, lasso: Lasso, start: Start) -> EngineState:
-        certificate, dtype, zero = lasso.certify(start.point(lasso)), lasso.norms.dtype, jnp.int32(0)
+        certificate, dtype, zero = (
+            lasso.certify(start.point(lasso)),
+            lasso.norms.dtype,
+            jnp.int32(0),
+        )
         history = driver.empty_history(self.options.history_length, dtype)
         floor = certificate.value - certificate.gap
         ledger = Ledger(zero, zero, Counts.zero().plus(1, 1), history, floor)

@@ -3,8 +3,10 @@
 from jax import Array
 
 from jaxcomp.core.solution import Solution
+from jaxcomp.core.struct import exportable
 
 
+@exportable
 class LassoSolution(Solution):
     """A `Solution` with a certificate.
 
@@ -21,6 +23,7 @@ class LassoSolution(Solution):
     infeasibility: Array | None
 
 
+@exportable
 class LassoPath(LassoSolution):
     """A `LassoSolution` for each of `lams`, stacked on axis 0."""
 

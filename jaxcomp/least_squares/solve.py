@@ -11,7 +11,7 @@ from jaxcomp.core.driver import Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen
-from jaxcomp.least_squares import batching, derivative, engine, whole
+from jaxcomp.least_squares import batching, derivative, engine, placement, whole
 from jaxcomp.least_squares.arguments import Arguments
 from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
 from jaxcomp.least_squares.solution import LassoPath, LassoSolution
@@ -25,6 +25,8 @@ def single(
     solver: LinearSolver | None,
 ) -> LassoSolution:
     """The body of `lasso`."""
+    if placement.is_explicit(given, lam):
+        return placement.automatically(single, given, lam, recipe, options, solver)
     lasso = _assemble(given, lam)
     fixed, given, recipe = frozen((lasso, given, recipe))
     valid = inputs.satisfied(given.requirements(fixed.lam)) & fixed.A.is_valid()
@@ -47,6 +49,8 @@ def path(
     solver: LinearSolver | None,
 ) -> LassoPath:
     """The body of `lasso_path`, on `lams` or else on `fractions` of lam_max."""
+    if placement.is_explicit(given, lams):
+        return placement.automatically(path, given, lams, fractions, options, solver)
     lasso = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
     start = _start(fixed, given.x0)
