@@ -1,0 +1,94 @@
+"""The reported oracle counts against calls that are really counted."""
+
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcomp as jc
+from jaxcomp.core.driver import Options
+from jaxcomp.least_squares import whole
+from jaxcomp.least_squares.certificate import Lasso
+from jaxcomp.least_squares.operators import Dense
+from tests.paper.instances import instance
+
+calls = collections.Counter()
+
+
+def tick(name):
+    jax.debug.callback(lambda: calls.update([name]))
+
+
+@jax.custom_vjp
+def counted(x):
+    tick("f")
+    return x
+
+
+def _backward(_, cotangent):
+    tick("grad")
+    return (cotangent,)
+
+
+counted.defvjp(lambda x: (counted(x), None), _backward)
+
+
+def f(x, A, b):
+    return jnp.sum((A @ counted(x) - b) ** 2) / 2
+
+
+def clip(v, step):
+    tick("prox")
+    return jnp.clip(v, -1, 1)
+
+
+def indicator(x):
+    return jnp.where(jnp.all(abs(x) <= 1), 0.0, jnp.inf)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jc.PrimalGradient(),
+        jc.DualGradient(),
+        jc.Accelerated(),
+        jc.StronglyConvex(0.01),
+        jc.Restarted(20),
+        jc.Regularized(0.1),
+        jc.AdaptiveConvexity(),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_counts_are_true(method):
+    p = instance(0)
+    calls.clear()
+    box = jc.prox.custom(indicator, clip)
+    sol = jc.minimize(f, p.x0, box, args=(p.A, p.b), method=method, tol=1e-4)
+    assert sol.converged and sol.num_steps > 20
+    jax.effects_barrier()
+    assert jax.tree.map(int, vars(sol.counts)) == calls
+
+
+class Counted(Dense):
+    def forward(self, x):
+        return super().forward(counted(x))
+
+    def adjoint(self, r):
+        tick("grad")
+        return super().adjoint(r)
+
+
+@pytest.mark.parametrize(
+    ("method", "stop"), [(jc.Accelerated(), "infeasibility"), (jc.Fista(), "gap")], ids=["ρ", "gap"]
+)
+def test_the_lasso_counts_every_product(method, stop):
+    p = instance(0)
+    calls.clear()
+    lasso = Lasso(Counted(p.A), p.b, 0.01, 0.0, np.linalg.norm(p.A, axis=0), positive=False)
+    recipe, options = whole.Recipe(method, stop, None, False), Options.of(30, False, False)
+    sol, _ = jax.jit(whole.solve)(lasso, p.x0, recipe, 0.0, options, True)
+    assert sol.num_steps == 30
+    jax.effects_barrier()
+    assert calls == {"f": sol.counts.f, "grad": sol.counts.grad}
