@@ -43,7 +43,7 @@ def convergence(
         solutions: a solution with `history=True`, or a dict from labels to several.
         x: "steps", or the oracle calls to count: "f", "grad" or "prox".
         y: "residual", "value" or "lipschitz".
-        optimal_value: with `y="value"`, φ* to subtract: a number, or one for each member of a batch.
+        optimal_value: with `y="value"`, φ* to subtract: a number, or one for each batch member.
         ax: the axes to draw on; `None` makes a new figure.
     """
     for name, choice, choices in (("x", x, _X_LABELS), ("y", y, _Y_LABELS)):

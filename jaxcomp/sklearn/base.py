@@ -81,7 +81,7 @@ class LinearModel(BaseEstimator):
 
 
 def precision_of(X: Any) -> Any:
-    """A context in which this thread's JAX computes in X's precision, whatever the global setting."""
+    """A context in which this thread computes in X's precision, whatever JAX's global setting."""
     return jax.enable_x64(bool(X.dtype == np.float64))
 
 

@@ -52,7 +52,7 @@ def centred(values: np.ndarray, shares: np.ndarray, out: np.ndarray) -> np.ndarr
     Measuring from one of the rows makes a constant column exactly zero. Rounding would otherwise
     leave a column of noise, which an unpenalised coefficient would fit.
     """
-    origin = values[np.argmax(shares)]
+    origin = values[np.argmax(shares)].copy()  # `out` may be `values`.
     np.subtract(values, origin, out=out)
     rest = shares.astype(out.dtype) @ out
     out -= rest

@@ -30,7 +30,7 @@ class _Fits(NamedTuple):
 
 
 class _LeastSquares:
-    """The weighted mean of ½(y − Xw − intercept)² as ½‖Aw − b‖², with a row of b for each target."""
+    """The weighted mean of ½(y − Xw − intercept)² as ½‖Aw − b‖², with one b for each target."""
 
     def __init__(self, X: Any, y: np.ndarray, weights: np.ndarray, centre: bool) -> None:
         shares = weights / weights.sum()
