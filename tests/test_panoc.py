@@ -161,16 +161,16 @@ def test_complex_pytree_in_a_metric(rng):
 
 
 def test_unrolled_derivative_is_right_long_after_convergence(rng):
-    A, b, x = known_lasso(rng, np.float32, condition=10.0)
+    A, b, x = known_lasso(rng, condition=1e3)
 
     def total(lam):
         problem = jc.Problem(least_squares, jc.prox.l1(lam), args=(A, b))
-        return unroll(problem, np.zeros(20, np.float32), 1000).x[-1].sum()
+        return unroll(problem, np.zeros(20), 1000).x[-1].sum()
 
-    active = A[:, x != 0].astype(float)
+    active = A[:, x != 0]
     expected = -np.linalg.solve(active.T @ active, np.sign(x[x != 0])).sum()
-    found = jax.jit(jax.grad(total))(np.float32(1))
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    found = jax.jit(jax.grad(total))(1.0)
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_a_step_has_no_loop_and_only_exact_products():

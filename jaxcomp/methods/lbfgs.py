@@ -8,6 +8,9 @@ diagonal, and γ the first guess at the inverse Hessian,
 
 All products are in the metric. A pair is stored as s/‖s‖ and y/(L‖s‖), so that no scale of x or of
 φ makes them overflow.
+
+H carries no derivative. That of an unrolled run then converges as a quasi-Newton iteration does;
+taken through the pairs, it diverges on ill-conditioned problems.
 """
 
 import functools
@@ -93,7 +96,8 @@ class Memory(Struct):
 
         A pair is passed over if it shows no positive curvature above the `noise` in the steps.
         """
-        unit = lax.stop_gradient(jnp.where(length > 0, 1 / length, 0))
+        s, length, before, after = lax.stop_gradient((s, length, before, after))
+        unit = jnp.where(length > 0, 1 / length, 0)
         shift = unit * (before.L / after.L), unit
         s = tree.scale(unit, s)
         y = tree.sub(tree.scale(shift[0], before.h), tree.scale(shift[1], after.h))
@@ -130,13 +134,14 @@ class Memory(Struct):
         new = jnp.arange(self.diagonal.size) == self.slot
         old, usable = ~new & (self.gamma > 0), self.sy > 0
         # The newest y is a difference of steps, so its products need no pass of their own.
-        with_y = self.shift[0] * self.products - self.shift[1] * products
+        frozen = lax.stop_gradient(products)
+        with_y = self.shift[0] * self.products - self.shift[1] * frozen
         with_y = jnp.where(old[:, None] & usable, with_y, 0)
 
         # Dropping the oldest pair drops its row and column of R⁻¹, and the newest adds a column.
         inverse = jnp.where(old[:, None] & old[None, :], self.inverse, 0)
         column = jnp.where(new, 1, -_times(inverse, with_y[:, 0]))
-        column = jnp.where(usable, column / jnp.where(usable, self.sy, 1), 0)
+        column = jnp.where(usable, column / self.sy, 0)
         inverse = jnp.where(new[None, :], column[:, None], inverse)
         row = jnp.where(new, self.yy, with_y[:, 1])
         gram = jnp.where(new[:, None], row[None, :], self.gram)
@@ -149,7 +154,7 @@ class Memory(Struct):
         weights = jnp.stack([_times(inverse.T, q), -gamma * p], axis=1)
         correction = tree.add_scaled(_combination(self.pairs, weights), gamma - 1, h)
         return correction, self.replace(
-            inverse=inverse, gram=gram, diagonal=diagonal, products=products
+            inverse=inverse, gram=gram, diagonal=diagonal, products=frozen
         )
 
 
