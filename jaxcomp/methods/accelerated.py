@@ -56,7 +56,7 @@ class Accelerating(Backtracking):
             return tree.where(spent, Estimate.at(T, residual), extended)
 
         success = reached.replace(
-            estimate=control.cond(accepted, extend, lambda: estimate),
+            estimate=control.when(accepted, extend, estimate),
             L=self.lowered(problem, y, residual, L),
         )
         counts = state.counts.plus(f=2, grad=2, prox=1 + jnp.int32(accepted))

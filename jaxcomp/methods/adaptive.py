@@ -71,11 +71,8 @@ class AdaptiveConvexity(Accelerating):
         )
 
     def step(self, problem: Problem, state: AdaptiveState) -> AdaptiveState:
-        return control.cond(
-            control.vary_like(state.testing, state),
-            lambda: self._test(problem, state),
-            lambda: self._accelerate(problem, state),
-        )
+        tested = control.when(state.testing, lambda: self._test(problem, state), state)
+        return control.when(~state.testing, lambda: self._accelerate(problem, state), tested)
 
     def info(self, state: AdaptiveState) -> dict[str, Array]:
         return {"mu": state.mu, "stages": state.stages, "unsuccessful": state.unsuccessful}
@@ -91,7 +88,7 @@ class AdaptiveConvexity(Accelerating):
             halved, disproved = _conditions(problem, state, _mapping_norm(problem, state, T))
             return halved | disproved
 
-        testing = control.cond(state.accepted, may_end, lambda: jnp.asarray(False))
+        testing = control.when(state.accepted, may_end, jnp.asarray(False))
         return state.replace(testing=testing, counts=state.counts.plus(prox=state.accepted))
 
     def _test(self, problem: Problem, state: AdaptiveState) -> AdaptiveState:

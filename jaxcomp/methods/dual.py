@@ -56,7 +56,7 @@ class DualGradient(Floored):
             spent |= lagging & (_LAG * a < estimate.A)
             return tree.where(spent, Estimate.at(next_v, residual), estimate), next_v
 
-        estimate, next_v = control.cond(trial.accepted, extend, lambda: (state.estimate, v))
+        estimate, next_v = control.when(trial.accepted, extend, (state.estimate, v))
         # v_{k+1} can leave the domain of f. A larger L keeps it nearer to v_k.
         accepted = trial.accepted & tree.all_finite(next_v)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import mapping
+from jaxcomp.core import mapping, tree
 from jaxcomp.core.line_search import relaxation_trial
 from jaxcomp.core.method import Backtracking, State, arrival, settle, start
 from jaxcomp.core.problem import Point, Problem
@@ -49,5 +49,17 @@ class PrimalGradient(Floored):
             **arrival(problem, T.x, T.f, residual, T, L),
             L=self.lowered(problem, y, residual, L),  # (3.3)
         )
+        accepted = trial.accepted & ~_climbs(problem, state, success)
         counts = state.counts.plus(f=1, grad=trial.has_gradient, prox=1)
-        return settle(trial.accepted, success, state.replace(L=self.raised(L)), counts)
+        return settle(accepted, success, state.replace(L=self.raised(L)), counts)
+
+
+def _climbs(problem: Problem, old: State, new: State) -> Array:
+    """Whether φ rose by more than its rounding, over a step too long to blame f's cancellation.
+
+    Far from the origin the line search distrusts values and goes by gradients, which can miss a
+    whole hill of a nonconvex f.
+    """
+    noise = 16 * tree.epsilon(old.x) * (abs(old.value) + abs(old.oracle.f))
+    long = problem.metric.norm(tree.sub(new.x, old.x)) > 2.0**-15 * problem.metric.norm(old.x)
+    return (new.value - old.value > noise) & long

@@ -1,5 +1,7 @@
 """The introduction's examples and the nonconvex case, end to end."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear, nnls
@@ -25,6 +27,19 @@ def test_nonconvex_f_descends_to_a_point_with_no_descent_direction(seed):
     assert sol.converged
     assert_at_most(np.diff(np.r_[p.phi(p.x0), sol.history.value[: sol.num_steps]]), 0)
     assert p.steepest_slope(np.asarray(sol.x)) <= sol.residual + 1e-13 < 1e-6
+
+
+def test_hills_far_from_the_origin_are_not_climbed_in_float32(rng):
+    def hills(x, shift):
+        return jnp.sum(jnp.cos(3 * (x - shift)) + (x - shift) ** 2 / 20)
+
+    def values(x0, shift):
+        options = {"method": jc.PrimalGradient(), "history": True, "max_steps": 100}
+        return jc.minimize(hills, x0, args=(shift,), **options).history.value
+
+    shifts = np.repeat(np.float32([0, 1e3, 1e4]), 50)
+    history = jax.vmap(values)(np.float32(shifts[:, None] + 5 * rng.normal(size=(150, 2))), shifts)
+    assert np.nanmax(np.diff(history)) < 1e-4
 
 
 @pytest.mark.parametrize("seed", SEEDS)
