@@ -41,16 +41,21 @@ def vary_like(x: T, *others: PyTree) -> T:
 
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` for a carry in which constants sit beside per-device data."""
-    carry = vary_like(carry)
-    if jax.sharding.get_abstract_mesh().explicit_axes:
-        # A constant belongs to no mesh, so `vmap` could not give it a sharded batch axis.
-        carry = jax.tree.map(_on_mesh, carry)
+    carry = on_mesh(vary_like(carry))
     return lax.while_loop(condition, lambda now: vary_like(body(now), carry), carry)
 
 
-def _on_mesh(leaf: Array) -> Array:
-    stray = jax.typeof(leaf).sharding.mesh.empty
-    return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec()) if stray else leaf
+def on_mesh(x: T) -> T:
+    """`x` with its plain arrays and numbers replicated over the explicit mesh, if one is in force.
+
+    They belong to no mesh otherwise, and `vmap` could not give them a sharded batch axis.
+    """
+
+    def place(leaf: Array) -> Array:
+        stray = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, jax.sharding.PartitionSpec()) if stray else leaf
+
+    return jax.tree.map(place, x) if jax.sharding.get_abstract_mesh().explicit_axes else x
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -87,7 +92,8 @@ def _any_over_axis(size: int, batched: list[bool], condition: Array) -> tuple[Ar
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where the condition holds, else `otherwise`.
 
-    Under `vmap`, `lax.cond` would always compute. This skips the work if no member needs it.
+    Under `vmap`, `lax.cond` would always compute, on a copy of any shared data for each member.
+    This copies nothing, and skips the work if no member needs it.
     """
     return cond(
         any_in_batch(condition),

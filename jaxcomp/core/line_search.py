@@ -104,7 +104,7 @@ def relaxation_trial(problem: Problem, y: Point, L: Array, *, need_gradient: boo
     # f may also be too coarse to change at all.
     unclear = finite & ((abs(bregman - L * half_square) <= noise) | (f == y.f))
     has_gradient = unclear | (need_gradient & finite & (bregman <= L * half_square))
-    grad = control.cond(has_gradient, gradient, lambda: y.grad)
+    grad = control.when(has_gradient, gradient, y.grad)
     trapezoid = tree.inner(tree.sub(grad, y.grad), h) / 2
     bregman = jnp.where(unclear, trapezoid, bregman)
     accepted = finite & jnp.isfinite(trapezoid) & (bregman <= L * half_square)

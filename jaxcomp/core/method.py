@@ -88,7 +88,7 @@ def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
     """The fields of `State` at `x0`, which is first moved into the domain of Ψ if need be."""
     x0 = inputs.as_variable("x0", x0)
     outside = (problem.psi(x0) == jnp.inf) & tree.all_finite(x0)
-    x = control.cond(outside, lambda: problem.prox(x0, tree.epsilon(x0)), lambda: x0)
+    x = control.when(outside, lambda: problem.prox(x0, tree.epsilon(x0)), x0)
     point = problem.evaluate(x)
     # The first residual uses the measured L: at an L0 far too small, any point looks optimal.
     L = line_search.estimate_lipschitz(problem, point)

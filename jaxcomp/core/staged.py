@@ -66,6 +66,7 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
     """`solver(problem, x0, *rest)` under `jit`, with everything that varies among its leaves."""
     smooth = Parts((problem.f, problem.args))
     penalty = Parts(problem.penalty)
+    x0, smooth.arrays, penalty.arrays = control.on_mesh((x0, smooth.arrays, penalty.arrays))
     program = staging.program(
         lambda: _trace(problem, x0, smooth, penalty),
         [smooth, penalty, Parts((x0, problem.metric))],

@@ -139,7 +139,8 @@ class SmallResidual(StoppingRule):
         memo = check.memo.replace(plateau=check.memo.plateau.after(state, state.residual))
         slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
         stuck = memo.plateau.reached(state, slope, num_steps)
-        moved = problem.metric.norm(state.x) != memo.first_size
+        size = problem.metric.norm(state.x)
+        moved = size != memo.first_size
         due = self._met(problem, state, memo, slope, moved) | stuck
         due = state.accepted & (due | (state.residual < memo.remeasure_below))
 
@@ -152,8 +153,11 @@ class SmallResidual(StoppingRule):
         far = (state.residual + state.rounding > (measured + slope) / 10) & (
             state.residual + state.rounding > memo.first_residual / 1000
         )
+        # An unbounded problem ends where the next square would overflow.
+        runaway = jnp.maximum(size**2, abs(state.oracle.f)) > jnp.finfo(size.dtype).max ** 0.9
         status = first_status(
             (self._met(problem, state, memo, slope, moved), Status.CONVERGED),
+            (stuck & runaway, Status.NON_FINITE),
             (stuck & far, Status.LINE_SEARCH_FAILED),
             (stuck, Status.STALLED),
         )

@@ -158,7 +158,7 @@ class WorkingSets(Engine):
         level = _level(lasso, scores, support, sizes)
 
         # Steps of FISTA that cost what a solve by the active-set method would.
-        slots = _slots(lasso, 256 if self.whole else 512) if has_exact_solver(lasso) else 0
+        slots = _slots(lasso, self.whole is not None) if has_exact_solver(lasso) else 0
         on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
         possible = on_cpu & (support < slots) & (state.mode != DESCENT)
         size = jnp.asarray(sizes, np.float32)[level]
@@ -258,9 +258,10 @@ def first_mode(lasso: Lasso) -> Array:
     return jnp.asarray(EXACT if lasso.A.shape[0] <= 256 else UNDECIDED)
 
 
-def _slots(lasso: Lasso, most: int) -> int:
-    """Room for the largest support that there can be without a ridge term, and a spare slot."""
-    return min(-(-(min(lasso.A.shape) + 1) // TILE) * TILE, most)
+def _slots(lasso: Lasso, in_batch: bool) -> int:
+    """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
+    (m, n), (least, most) = lasso.A.shape, (TILE, 256) if in_batch else (128, 512)
+    return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
 
 
 def _scores(lasso: Lasso, point: Iterate) -> Array:

@@ -53,7 +53,8 @@ def fused(function: Callable[..., T], *args: Any) -> T:
         count = sum(jnp.int32(array.reshape(-1)[0] != 0) for array in arrays)
         return layout.unflatten([jnp.where(count == -1, a.dtype.type(0), a) for a in results])
 
-    results = jax.jit(routine)(*(leaf for leaf in leaves if leaf.size))
+    # For the same reason, XLA must not see a constant argument: it would move it inside.
+    results = jax.jit(routine)(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 

@@ -46,7 +46,7 @@ def test_a_small_pool_is_refilled_and_gives_the_same_answers(monkeypatch):
     signals = SIGNALS.copy()
     signals[1] = np.nan
     tasks = []
-    monkeypatch.setattr(batching, "POOL_BYTES", 60_000)
+    monkeypatch.setattr(batching, "POOL_BYTES", 200_000)
     monkeypatch.setattr(batching, "member", lambda *a, pick=batching.member: tasks.append(a[2]) or pick(*a))
     solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=4000 // 20)
     batch = jax.vmap(solve, (None, 0, 0))(A, signals, LAMS)
@@ -97,3 +97,10 @@ def test_progress_under_vmap(capfd):
     batch = jax.vmap(lambda b: jc.lasso(A, b, 0.5, progress=True))(SIGNALS)
     jax.effects_barrier()
     assert batch.converged.all() and "12 CONVERGED" in capfd.readouterr().err
+
+
+def test_constant_and_repeated_arguments_of_a_native_routine():
+    """XLA aborts the process if it can fold either away."""
+    square = A[:, :20]
+    codes = jax.jit(lambda: jax.vmap(jc.lasso, (None, 0, None))(square, square, 0.1).x)()
+    np.testing.assert_allclose(codes[0], reference_lasso(square, square[0], 0.1), atol=1e-9)
