@@ -28,7 +28,7 @@ Penalties = Penalty | Callable[[Array], Penalty]
 class ProximalState(NamedTuple):
     """The number of updates so far, which schedules are given."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it, which hides the tuple's method
 
 
 def proximal(learning_rate: Rate, penalty: Penalties) -> optax.GradientTransformation:
@@ -168,8 +168,8 @@ def line_search(
 
     def driver_for(x: PyTree) -> Driver:
         rule = stopping.SmallResidual(stopping.default_tolerance(x) if tol is None else tol, atol)
-        settings = inputs.with_float_scalars((Panoc() if method is None else method, rule))
-        return Driver(None, *settings, Options.of(2**31, history=False, progress=False))
+        endless = Options.of(2**31, history=False, progress=False)
+        return inputs.with_float_scalars(Driver(None, method or Panoc(), rule, endless))
 
     def init(params: PyTree) -> LineSearchState:
         x = inputs.as_variable("params", params)

@@ -56,6 +56,9 @@ def convergence(
         raise ValueError("solutions is empty")
     curves = [_curves(solution, x, y, optimal_value) for solution in named.values()]
 
+    positive = any(np.any(up > 0) for members in curves for _, up in members)
+    logarithmic = positive and (y != "value" or optimal_value is not None)
+
     ax = _axes(ax)
     for (name, solution), members in zip(named.items(), curves, strict=True):
         statuses = np.ravel(solution.status)
@@ -67,7 +70,8 @@ def convergence(
             style |= {"linewidth": 1, "alpha": 0.6}
         for (across, up), status in zip(members, statuses, strict=True):
             marker = "." if status == Status.CONVERGED else "x"
-            (line,) = ax.plot(across, up, marker=marker, markevery=[-1] if up.size else [], **style)
+            visible = np.flatnonzero(np.isfinite(up) & ((up > 0) | (not logarithmic)))
+            (line,) = ax.plot(across, up, marker=marker, markevery=visible[-1:].tolist(), **style)
             style |= {"color": line.get_color(), "label": None}
 
     y_label = _Y_LABELS[y] if optimal_value is None else "objective − optimal value"
@@ -75,8 +79,7 @@ def convergence(
         y_label = "residual (by default, the duality gap)"
     ax.set(xlabel=_X_LABELS[x], ylabel=y_label)
     ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    positive = any(np.any(up > 0) for members in curves for _, up in members)
-    if positive and (y != "value" or optimal_value is not None):
+    if logarithmic:
         ax.set_yscale("log", nonpositive="mask")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper right")
@@ -129,8 +132,9 @@ def path(
     if lams.ndim == 1:
         if np.all(lams > 0):
             ax.set_xscale("log")
-        elif np.any(lams > 0):
+        elif np.any((lams > 0) & (lams < np.inf)):
             ax.set_xscale("symlog", linthresh=lams[lams > 0].min())
+            ax.set_xlim(0, lams[lams < np.inf].max())
         ax.xaxis.set_inverted(True)  # The path then runs from left to right.
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)

@@ -85,6 +85,7 @@ def test_path_to_zero_with_many_complex_coefficients(ax):
     jc.plot.path(make_path([np.zeros(30), 1j * np.arange(30)], [1, 0]), names=range(30), ax=ax)
     assert legend(ax) == list(map(str, range(29, 19, -1))) and len(ax.lines) == 1 + 29
     assert ax.get_xscale() == "symlog" and ax.lines[1].get_ydata()[0] == 29
+    assert ax.get_xlim() == (1, 0)
 
 
 def test_path_with_a_weight_for_each_column(ax):

@@ -30,7 +30,7 @@ class Design(NamedTuple):
     ) -> "Design":
         """From an array or a CSC matrix. The means weigh the rows by `shares`, which sum to 1."""
         build = _sparse if scipy.sparse.issparse(X) else _dense
-        return build(X, shares, row_scales, centre, _padded_shape(*X.shape, least_rows))
+        return build(X, shares, row_scales, centre, _padded_shape(X.shape, least_rows))
 
     @property
     def is_small(self) -> bool:
@@ -59,7 +59,8 @@ def centred(values: np.ndarray, shares: np.ndarray, out: np.ndarray) -> np.ndarr
     return origin.astype(np.float64) + rest
 
 
-def _padded_shape(m: int, n: int, least_rows: int) -> tuple[int, int]:
+def _padded_shape(shape: tuple[int, int], least_rows: int) -> tuple[int, int]:
+    m, n = shape
     rows, columns = _power_of_two(m, least_rows), _power_of_two(n, 32)
     if rows * columns <= _SMALL:
         return rows, columns
