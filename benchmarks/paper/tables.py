@@ -1,6 +1,7 @@
 """The tables of Section 6, on fresh instances from the paper's generator, in float64."""
 
 import dataclasses
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,9 +37,12 @@ class Experiment:
     seeds: int = 3
 
     @property
-    def halvings(self) -> int:
-        """The paper stops once the error has been halved this often."""
-        return 20 if self.stop == "value" else 14
+    def levels(self) -> dict[str, float]:
+        """The relative error of each row, by its label."""
+        count = 20 if self.stop == "value" else 13
+        halves = {"1": 1.0} | {f"2^-{j}": 2.0**-j for j in range(1, count + 1)}
+        # The paper labels the last row 2^-14, but its SpeedUp column shows that it is 1e-4.
+        return halves if self.stop == "value" else halves | {"1e-4": 1e-4}
 
     def shrunk(self) -> "Experiment":
         """The same proportions with 50 rows, on one instance."""
@@ -62,18 +66,18 @@ class Trajectory(NamedTuple):
     """One solve, with an entry for each iteration.
 
     Attributes:
-        error: φ − φ* or ρ(ū), relative to its value at x₀ = 0.
+        error: φ − φ* relative to its value at x₀ = 0, or ρ(ū_k) relative to ρ(ū₁).
         products: all matrix-vector products so far.
     """
 
     error: np.ndarray
     products: np.ndarray
 
-    def costs(self, halvings: int) -> np.ndarray:
-        """Row j has the iterations and products that reach the error 2⁻ʲ; infinite if none do."""
-        rows = np.full((halvings + 1, 2), np.inf)
-        for j in range(halvings + 1):
-            if (reached := np.flatnonzero(self.error <= 2.0**-j)).size:
+    def costs(self, levels: Collection[float]) -> np.ndarray:
+        """For each level of error, the iterations and products that reach it; else infinity."""
+        rows = np.full((len(levels), 2), np.inf)
+        for j, level in enumerate(levels):
+            if (reached := np.flatnonzero(self.error <= level)).size:
                 rows[j] = reached[0] + 1, self.products[reached[0]]
         return rows
 
@@ -86,10 +90,9 @@ def trajectory(experiment: Experiment, method: str, support: int, seed: int) -> 
         )
         A, b = problem.A, problem.b
         if experiment.stop == "value":
-            first, stop = b @ b / 2 - problem.value, {"optimal_value": problem.value}
-        else:
-            first = jnp.linalg.norm(jnp.maximum(abs(b @ A) - 1, 0))
-            stop = {"stop": "infeasibility"}
+            stop = {"optimal_value": problem.value, "tol": 2.0**-20}
+        else:  # This tol is relative to ρ(b), which can be twice ρ(ū₁).
+            stop = {"stop": "infeasibility", "tol": 2.0**-15}
         L0 = 1.0 if experiment.scaled else float(jnp.max(jnp.sum(A**2, axis=0)))
         solution = jc.lasso(
             A,
@@ -97,13 +100,13 @@ def trajectory(experiment: Experiment, method: str, support: int, seed: int) -> 
             1.0,
             method=METHODS[method](L0=L0),
             column_scaling=experiment.scaled,
-            tol=2.0**-experiment.halvings,
             max_steps=_MAX_STEPS,
             history=True,
             **stop,
         )
         steps = int(solution.num_steps)
         history = jax.tree.map(lambda column: np.asarray(column)[:steps], solution.history)
+        first = b @ b / 2 - problem.value if experiment.stop == "value" else history.residual[0]
         return Trajectory(history.residual / float(first), history.counts.f + history.counts.grad)
 
 
@@ -132,7 +135,7 @@ class Table:
         error = "φ − φ\\*" if e.stop == "value" else "ρ(ū)"
         facts = [
             f"n = {e.n}, m = {e.m}",
-            f"m\\* = {e.supports[0]}" if by_error else f"{error} reduced by 2^-{e.halvings}",
+            f"m\\* = {e.supports[0]}" if by_error else f"{error} reduced by {[*e.levels][-1]}",
             *(["B = diag(AᵀA)"] if e.scaled else []),
             f"median of {e.seeds} instances" if e.seeds > 1 else "one instance",
         ]
@@ -178,7 +181,7 @@ def table(
         return np.median(runs, axis=0)
 
     if len(experiment.supports) == 1:
-        labels = ["1", *(f"2^-{j}" for j in range(1, experiment.halvings + 1))]
+        labels = list(experiment.levels)
         measured = {method: medians(method, *experiment.supports) for method in PUBLISHED[name]}
     else:
         labels = list(map(str, experiment.supports))
@@ -196,7 +199,7 @@ def table(
 
 def _costs(e: Experiment, method: str, support: int, seed: int, cache: Path | None) -> np.ndarray:
     if cache is None:
-        return trajectory(e, method, support, seed).costs(e.halvings)
+        return trajectory(e, method, support, seed).costs(e.levels.values())
     metric = "scaled" if e.scaled else "plain"
     file = cache / f"{e.n}-{e.m}-{support}-{e.stop}-{metric}-{method}-{seed}.npy"
     if not file.exists():

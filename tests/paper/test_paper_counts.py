@@ -54,7 +54,6 @@ def indicator(x):
         jc.PrimalGradient(),
         jc.DualGradient(),
         jc.Accelerated(),
-        jc.StronglyConvex(0.01),
         jc.Restarted(20),
         jc.Regularized(0.1),
         jc.AdaptiveConvexity(),

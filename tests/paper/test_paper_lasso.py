@@ -106,14 +106,14 @@ def test_bad_stopping_rules(options, message):
 
 
 def test_problem_3_matches_the_paper(tmp_path):
-    result = table("3", cache=tmp_path)
-    assert not result.outliers("AC")[4:].any()
+    result = table("3", seeds=3, cache=tmp_path)
+    assert not result.outliers("AC")[1:].any()
     assert not result.outliers("DG")[1:10].any()
     for method, products in {"AC": 8, "DG": 5}.items():
         steps, total = result.measured[method][-1]
         assert total / steps == pytest.approx(products, rel=0.01)
     assert "(649) |" in str(result)
-    assert str(table("3", cache=tmp_path)) == str(result)
+    assert str(table("3", seeds=3, cache=tmp_path)) == str(result)
 
 
 def test_the_dual_method_goes_on_once_values_are_only_rounding():
@@ -128,7 +128,7 @@ def test_the_dual_method_goes_on_once_values_are_only_rounding():
 
 def test_the_command(capsys):
     main(["3", "--quick"])
-    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| 2^-")]
-    assert len(rows) == EXPERIMENTS["3"].halvings and not any("–" in row for row in rows)
+    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| ")][2:]
+    assert len(rows) == len(EXPERIMENTS["3"].levels) and not any("–" in row for row in rows)
     with pytest.raises(SystemExit):
         main(["5"])

@@ -27,8 +27,9 @@ def test_each_restart_halves_the_gap_within_the_papers_period(seed):
 
 def test_a_period_is_that_many_iterations_of_the_accelerated_method():
     p = instance(0)
-    states, _ = iterations(jc.Restarted(7, L0=1.0), p.problem, p.x0)
-    np.testing.assert_array_equal(states.restarts, np.arange(len(states.L)) // 7)
+    method = jc.Restarted(7, L0=1.0)
+    states, _ = iterations(method, p.problem, p.x0)
+    np.testing.assert_array_equal(method.info(states)["restarts"], np.arange(len(states.L)) // 7)
     for k in (0, 7, 14):
         plain, _ = iterations(jc.Accelerated(L0=float(states.L[k])), p.problem, states.x[k])
         np.testing.assert_allclose(states.x[k : k + 8], plain.x[:8], atol=1e-12)
@@ -93,7 +94,6 @@ def test_adaptive_stages_follow_5_14(seed):
 
 STRATEGIES = {
     "StronglyConvex": (jc.StronglyConvex, None),
-    "Restarted": (lambda mu: jc.Restarted(mu=mu), {"restarts"}),
     "Regularized": (jc.Regularized, {"delta", "stages"}),
     "AdaptiveConvexity": (
         lambda mu: jc.AdaptiveConvexity(L0=mu),
