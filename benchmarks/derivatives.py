@@ -1,7 +1,7 @@
 """What a gradient through the lasso costs, and how right it is."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +69,15 @@ def _measure(name: str, workload: Workload, with_jaxopt: bool) -> Iterator[timin
         )
 
 
-def run(data: Path | None, quick: bool = False, peers: bool = True) -> Iterator[timing.Record]:
+def run(
+    data: Path | None, quick: bool = False, solvers: Sequence[str] = ()
+) -> Iterator[timing.Record]:
     """By lam on single problems, and by the dictionary on a batch, in float64."""
     for name, make in lasso_problems.catalogue(data, quick).items():
         if quick or name in ("S1", "S3", "B1"):
             workload = make()
-            with_jaxopt = peers and workload.kind == "single" and timing.is_installed("jaxopt")
+            wanted = not solvers or "jaxopt" in solvers
+            with_jaxopt = wanted and workload.kind == "single" and timing.is_installed("jaxopt")
             with jax.enable_x64():
                 records = list(_measure(name, workload, with_jaxopt))
             yield from records

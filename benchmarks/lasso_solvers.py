@@ -96,7 +96,11 @@ def skglm(workload: Workload) -> Solve:
 
     A, alpha = _by_column(workload), workload.lam / len(workload.b)
     # Its tolerance is an absolute violation of the optimality conditions.
-    return lambda tol: Lasso(alpha, tol=100 * tol * alpha, max_iter=200, fit_intercept=False).fit(A, workload.b).coef_
+    return lambda tol: (
+        Lasso(alpha, tol=100 * tol * alpha, max_iter=200, fit_intercept=False)
+        .fit(A, workload.b)
+        .coef_
+    )
 
 
 def spams(workload: Workload) -> Solve:

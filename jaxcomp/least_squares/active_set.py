@@ -19,7 +19,7 @@ from jaxcomp.least_squares import native
 from jaxcomp.least_squares.certificate import Lasso
 from jaxcomp.least_squares.face import Face, Source
 from jaxcomp.least_squares.ledger import Ledger
-from jaxcomp.least_squares.native import get, put
+from jaxcomp.least_squares.native import get, put, take
 
 # A candidate enters only while its violation is this share of the round's largest. Weaker ones
 # mostly leave again.
@@ -79,8 +79,16 @@ def solve(
     def survey(state: _State, c: Array, noisy: Array) -> tuple[Array, ...]:
         keys = _candidates(data.violation(c, state.bound, data.unit))
         face = state.face
-        drift = face.gather(c) - data.l2 * face.x - face.gather(data.lam) * face.sign
-        off_minimum = jnp.any(abs(drift) * face.gather(data.unit) > 2)
+
+        def drift_of(columns: Array, x: Array, sign: Array) -> Array:
+            j = jnp.maximum(columns, 0)
+            return jnp.where(columns < 0, 0, take(c, j) - data.l2 * x - take(data.lam, j) * sign)
+
+        def is_off(off: Array, columns: Array, drift: Array) -> Array:
+            return off | jnp.any(abs(drift) * take(data.unit, jnp.maximum(columns, 0)) > 2)
+
+        drift = face.apply(drift_of, face.column, face.x, face.sign)
+        off_minimum = face.fold(is_off, jnp.asarray(False), face.column, drift)
         near_rounding = _score(jnp.max(keys)) < 100
         return c, keys, drift, off_minimum, noisy + jnp.int32(near_rounding)
 
@@ -132,7 +140,7 @@ def _adopt(data: Columnwise, source: Source, state: _State, x: Array) -> _State:
         slot = state.face.free_slot()
         face, g, _ = source.load(state.face, j, slot)
         u, diagonal = face.solve(g), get(data.diagonal, j)
-        pivot = diagonal - jnp.sum(g * u)
+        pivot = diagonal - face.dot(g, u)
         bound = put(state.bound, j, jnp.inf)
 
         def enter() -> _State:
@@ -165,9 +173,9 @@ def _sweep(
         key, slot = jnp.max(keys), state.face.free_slot()
         j = jnp.minimum(key & _INDEX, data.lam.size - 1)
         face, g, target = source.load(state.face, j, slot)
-        cj = target - jnp.sum(g * face.x)
+        cj = target - face.dot(g, face.x)
         wanted = newton | (data.violation(cj, get(state.bound, j), get(data.unit, j)) > threshold)
-        g = jnp.where(newton, -drift, g)
+        g = control.cond(newton, lambda: -drift, lambda: g)
         state = _move(data, state.replace(face=face), wanted, newton, j, cj, g, slot)
         return state, jnp.where(~newton & (keys == key), 0, keys), jnp.zeros_like(newton)
 
@@ -195,20 +203,19 @@ def _move(
         state, g, slope, xj, _ = carry
         face = state.face
         u = face.solve(g)
-        gu = jnp.sum(g * u)
+        gu = face.dot(g, u)
         pivot = jnp.maximum(jnp.where(newton, gu, diagonal - gu), 0)
         slope = jnp.where(newton, pivot, slope)
         reach = jnp.where(newton, 1, slope / pivot)
-        ratios = jnp.where(face.sign * u * direction > 0, abs(face.x / u), jnp.inf)
-        nearest = native.smallest(ratios)
+        nearest, blocker = _first_to_reach_zero(face, u, direction)
         blocked = nearest < reach
         # A column that the others span can only take the place of one of them.
         enters = ~blocked & ~newton & _is_independent(pivot, diagonal)
         t = jnp.where(blocked, nearest, jnp.where(newton | enters, reach, 0))
         xj = xj + direction * t
-        face = face.replace(x=face.x - direction * t * u)
+        face = face.replace(x=face.apply(lambda x, u: x - direction * t * u, face.x, u))
 
-        at = jnp.where(blocked, native.first(ratios == nearest), slot)
+        at = jnp.where(blocked, blocker, slot)
         changed = jnp.where(blocked, get(face.column, at), j)
         bound = jnp.where(blocked, get(data.lam, changed), jnp.inf)
         bound = jnp.where(newton & ~blocked, get(state.bound, changed), bound)
@@ -219,8 +226,24 @@ def _move(
         )
         value = state.value - t * (slope - t * pivot / 2)
         state = _State(face, put(state.bound, changed, bound), value, state.ledger)
-        return state, jnp.where(newton, 1 - t, 1) * g, slope - t * pivot, xj, blocked
+        g = control.cond(newton, lambda: (1 - t) * g, lambda: g)
+        return state, g, slope - t * pivot, xj, blocked
 
     first = (state, g, abs(cj) - get(data.lam, j), jnp.zeros_like(cj), wanted)
     state = control.while_loop(lambda carry: carry[4], segment, first)[0]
     return state.replace(ledger=state.ledger.stepped(wanted, state.value, jnp.ones_like(cj)))
+
+
+def _first_to_reach_zero(face: Face, u: Array, direction: Array) -> tuple[Array, Array]:
+    """How far x can go along −direction·u before a coefficient changes sign, and in which slot."""
+
+    def scan(carry: tuple[Array, ...], x: Array, sign: Array, u: Array) -> tuple[Array, ...]:
+        nearest, slot, left = carry
+        ratios = jnp.where(sign * u * direction > 0, abs(x / u), jnp.inf)
+        least = native.smallest(ratios)
+        slot = jnp.where(least < nearest, left + native.first(ratios == least), slot)
+        return jnp.where(least < nearest, least, nearest), slot, left + x.size
+
+    first: tuple[Array, ...] = (jnp.full((), jnp.inf, u.dtype), jnp.int32(0), jnp.int32(0))
+    nearest, slot, _ = face.fold(scan, first, face.x, face.sign, u)
+    return nearest, slot

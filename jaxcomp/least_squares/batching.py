@@ -31,6 +31,7 @@ from jaxcomp.least_squares.engine import (
 )
 from jaxcomp.least_squares.face import Columns, Gram, Source
 from jaxcomp.least_squares.members import axes_of, batched, each, member
+from jaxcomp.least_squares.operators import Dense
 from jaxcomp.least_squares.placement import is_sharded
 
 # The most memory that the members in flight on an accelerator may take.
@@ -125,11 +126,13 @@ def _in_turn(size: int, flags: Task, tasks: Task) -> Result:
 
     shared = None
     if not any(jax.tree.leaves(flags.lasso.A)) and 16 * size >= n:
-        shared = (tasks.lasso.A.gram(), tasks.lasso.A.matrix.T)
+        assert isinstance(tasks.lasso.A, Dense)
+        shared = (tasks.lasso.A.gram(), tasks.lasso.A.by_column().matrix)
 
     def routine(tasks: Task, shared: tuple[Array, Array] | None) -> Result:
         def one(task: Task) -> Result:
-            source: Source = Columns(task.lasso)
+            assert isinstance(task.lasso.A, Dense)
+            source: Source = Columns(task.lasso.A, task.lasso.b)
             if shared is not None:
                 source = Gram(shared[0], task.start.target, shared[1], task.lasso.b)
             task = task.replace(start=task.start.replace(mode=jnp.asarray(EXACT)))

@@ -133,8 +133,10 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:
-    """The largest entry of each non-negative vector."""
-    return _reduce(lax.max, vectors)
+    """The largest modulus in each vector, found by its bits: integer maxima are vectorised."""
+    dtype = vectors[0].dtype
+    bits = [lax.bitcast_convert_type(abs(v), np.dtype(f"int{8 * dtype.itemsize}")) for v in vectors]
+    return tuple(lax.bitcast_convert_type(most, dtype) for most in _reduce(lax.max, tuple(bits)))
 
 
 def _reduce(combine: Callable[[Array, Array], Array], vectors: tuple[Array, ...]) -> Any:

@@ -43,9 +43,7 @@ class _System(Struct):
 
     def on_columns(self, size: int, direct: bool) -> tuple[Array, Array]:
         """The solution from `size` columns that include the support, and whether it can be used."""
-        indices = (
-            jnp.arange(size) if size >= self.rhs.size else lax.top_k(self._in_support(), size)[1]
-        )
+        indices = self.A.arrange(lax.top_k((self.scale != 0).astype(np.float32), size)[1])
         part = _System(self.A.columns(indices)[0], self.l2, self.scale[indices], self.rhs[indices])
         z, good = part._factorise() if direct else (part.iterate(), jnp.asarray(True))
         return jnp.zeros_like(self.rhs).at[indices].set(z, unique_indices=True), good
@@ -69,9 +67,6 @@ class _System(Struct):
             level = jnp.where(fits, index, level)
         z, good = control.switch(level, [*branches, lambda: (self.rhs, jnp.asarray(False))])
         return control.cond(good, lambda: z, self.iterate)
-
-    def _in_support(self) -> Array:
-        return (self.scale != 0).astype(np.float32)
 
     def _factorise(self) -> tuple[Array, Array]:
         assert isinstance(self.A, Dense)

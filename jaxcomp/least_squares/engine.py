@@ -6,7 +6,6 @@ grows with the support. FISTA goes first on large problems, until it has spent w
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +25,9 @@ from jaxcomp.least_squares.face import TILE, Columns, Gram, Source
 from jaxcomp.least_squares.ledger import Ledger
 from jaxcomp.least_squares.operators import Dense, product
 
-ETA = float(os.environ.get("ETA", 0.01))
+_PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
+_EXACT_COLUMNS = 640  # the working set of the active-set method; more than its slots
+
 # Which inner solver comes next.
 UNDECIDED, EXACT, DESCENT = np.int32(0), np.int32(1), np.int32(2)
 
@@ -157,12 +158,10 @@ class WorkingSets(Engine):
         scores = _scores(lasso, state.point) if self.whole is None else None
         level = _level(lasso, scores, support, sizes)
 
-        # Steps of FISTA that cost what a solve by the active-set method would.
         slots = _slots(lasso, self.whole is not None) if has_exact_solver(lasso) else 0
         on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
         possible = on_cpu & (support < slots) & (state.mode != DESCENT)
-        size = jnp.asarray(sizes, np.float32)[level]
-        allowance = 60 + (3 * support.astype(np.float32) ** 2 / size).astype(np.int32)
+        allowance = _break_even(lasso, support, jnp.asarray(sizes)[level])
         exact = possible & ((state.mode == EXACT) | (state.ledger.steps >= allowance))
         budget = jnp.where(possible, allowance - state.ledger.steps, 200 + state.ledger.steps)
         ledger = self._ledger(state, jnp.where(exact, 2**30, budget))
@@ -193,7 +192,7 @@ class WorkingSets(Engine):
         part = _Part.of(lasso, state.point, scores, size)
         # While columns outside are in violation, an exact answer on these would be wasted.
         goal = jnp.maximum(
-            self.goal / 2, jnp.where(part.is_complete, 0, ETA * state.certificate.shortfall)
+            self.goal / 2, jnp.where(part.is_complete, 0, _PROGRESS * state.certificate.shortfall)
         )
         begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
         end = descend(part.lasso, begin, goal)
@@ -211,11 +210,12 @@ class WorkingSets(Engine):
 
         def on_cpu() -> Pass:
             m, n = lasso.A.shape
-            tall = m > native.LONGEST
-            part = _Part.of(lasso, state.point, scores, min(n, 640 if tall else 1024))
-            x, c, source = part.point.x, part.point.c, Columns(part.lasso)
-            if tall:
-                gram = part.lasso.A.gram()
+            part = _Part.of(lasso, state.point, scores, min(n, _EXACT_COLUMNS))
+            x, c, A = part.point.x, part.point.c, part.lasso.A
+            assert isinstance(A, Dense)
+            source: Source = Columns(A.by_column(), lasso.b)
+            if m > native.LONGEST:
+                gram = A.gram()
                 source = Gram(gram, c + product(gram, x))
             data = active_set.Columnwise.of(part.lasso, x)
             end = native.fused(solve, data, source, x, c, state.value, ledger)
@@ -237,6 +237,7 @@ class _Part(Struct):
         if size == lasso.A.shape[1] or scores is None:
             return _Part(lasso, point, None, jnp.asarray(True))
         best, indices = lax.top_k(scores, size)
+        indices = lasso.A.arrange(indices)
         inside = Iterate(native.take(point.x, indices), point.r, native.take(point.c, indices))
         return _Part(lasso.restricted(indices), inside, indices, jnp.min(best) <= 0)
 
@@ -262,6 +263,13 @@ def _slots(lasso: Lasso, in_batch: bool) -> int:
     """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
     (m, n), (least, most) = lasso.A.shape, (TILE, 256) if in_batch else (128, 512)
     return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
+
+
+def _break_even(lasso: Lasso, support: Array, size: Array) -> Array:
+    """The steps of FISTA on `size` columns that cost about what the active-set method would."""
+    m, k = lasso.A.shape[0], support.astype(np.float32)
+    steps = 1.5 * k**2 * (m + 2 * k) / (m * size.astype(np.float32))
+    return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
 
 
 def _scores(lasso: Lasso, point: Iterate) -> Array:

@@ -4,20 +4,23 @@ Arrays have room for a fixed number of columns, one to a slot. Loops cover only 
 a step costs what the support does, not what the room does.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcomp.core import control
 from jaxcomp.core.struct import Struct
 from jaxcomp.least_squares import native
-from jaxcomp.least_squares.certificate import Lasso
-from jaxcomp.least_squares.native import ROWS, get, window, with_window
-from jaxcomp.least_squares.operators import product
+from jaxcomp.least_squares.native import ROWS, get, put, take, window, with_window
+from jaxcomp.least_squares.operators import Dense, product
 
 _FREE = -1
-TILE = 32  # the number of slots is a multiple of this
+TILE = 16  # the number of slots is a multiple of this
+
+T = TypeVar("T")
 
 
 class Face(Struct):
@@ -49,16 +52,30 @@ class Face(Struct):
         """The first free slot, or the number of slots."""
         return native.first(self.column < 0)
 
-    def gather(self, values: Array) -> Array:
-        """The entries of `values` at the active columns, and zero on free slots."""
-        return jnp.where(self.column < 0, 0, native.take(values, jnp.maximum(self.column, 0)))
+    def apply(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """An elementwise function of vectors with an entry for each slot; zero past `used`."""
+
+        def body(left: Array, result: Array) -> Array:
+            return with_window(result, (left,), function(*_tiles(vectors, left)))
+
+        return native.strided(self.used, TILE, body, jnp.zeros_like(self.x))
+
+    def fold(self, function: Callable[..., T], first: T, *vectors: Array) -> T:
+        """`carry = function(carry, *tiles)` over the tiles of such vectors that are in use."""
+        return native.strided(
+            self.used, TILE, lambda left, carry: function(carry, *_tiles(vectors, left)), first
+        )
+
+    def dot(self, u: Array, v: Array) -> Array:
+        """⟨u, v⟩ over the slots in use."""
+        return self.fold(lambda total, u, v: total + jnp.sum(u * v), jnp.zeros((), u.dtype), u, v)
 
     def scatter(self, n: int) -> Array:
         """The coefficients of all `n` columns."""
 
         def body(slot: Array, x: Array) -> Array:
             j = jnp.maximum(get(self.column, slot), 0)
-            return native.put(x, j, get(x, j) + get(self.x, slot))
+            return put(x, j, get(x, j) + get(self.x, slot))
 
         return native.strided(self.used, 1, body, jnp.zeros(n, self.x.dtype))
 
@@ -82,28 +99,37 @@ class Face(Struct):
         Either is a rank-one update. A new column brings u = inverse·Aᵀaⱼ, and the `pivot`, which
         is its squared distance from the span of the others.
         """
-        here = lax.iota(np.int32, self.x.size) == slot
-        w = jnp.where(leaves, get(self.inverse, slot), jnp.where(here, -1, u))
-        v = w / jnp.where(leaves, -get(w, slot), pivot)
-        keep = (~(here & leaves)).astype(w.dtype)
         used = jnp.maximum(self.used, slot + 1)
+        w = control.cond(leaves, lambda: get(self.inverse, slot), lambda: put(u, slot, -1))
+        factor = 1 / jnp.where(leaves, -get(w, slot), pivot)
+        freed = jnp.where(leaves, slot, _FREE)
 
         def one_band(top: Array, inverse: Array) -> Array:
             def one_tile(left: Array, inverse: Array) -> Array:
-                w_down, keep_down = (window(a, (top,), (ROWS,))[:, None] for a in (w, keep))
-                v_across, keep_across = (window(a, (left,), (TILE,))[None] for a in (v, keep))
-                block = window(inverse, (top, left), (ROWS, TILE)) + w_down * v_across
-                return with_window(inverse, (top, left), block * keep_down * keep_across)
+                down, across = window(w, (top,), (ROWS,)), window(w, (left,), (TILE,))
+                block = (
+                    window(inverse, (top, left), (ROWS, TILE))
+                    + (factor * down)[:, None] * across[None]
+                )
+                rows, columns = (
+                    lax.broadcasted_iota(np.int32, block.shape, axis) for axis in (0, 1)
+                )
+                cleared = (rows == freed - top) | (columns == freed - left)
+                return with_window(inverse, (top, left), jnp.where(cleared, 0, block))
 
             return native.strided(used, TILE, one_tile, inverse)
 
         return self.replace(
-            column=jnp.where(here, jnp.where(leaves, _FREE, j), self.column),
-            x=jnp.where(here, jnp.where(leaves, 0, x), self.x),
-            sign=jnp.where(here, jnp.where(leaves, 0, sign), self.sign),
+            column=put(self.column, slot, jnp.where(leaves, _FREE, j)),
+            x=put(self.x, slot, jnp.where(leaves, 0, x)),
+            sign=put(self.sign, slot, jnp.where(leaves, 0, sign)),
             inverse=native.strided(used, ROWS, one_band, self.inverse),
             used=used,
         )
+
+
+def _tiles(vectors: tuple[Array, ...], left: Array) -> list[Array]:
+    return [window(vector, (left,), (TILE,)) for vector in vectors]
 
 
 class Source(Struct):
@@ -129,26 +155,27 @@ class Source(Struct):
 class Columns(Source):
     """Products computed when needed, from copies of the active columns."""
 
-    lasso: Lasso
+    A: Dense
+    b: Array
 
     def new_store(self, slots: int) -> Array:
-        return jnp.zeros((slots, self.lasso.b.size), self.lasso.b.dtype)
+        return jnp.zeros((slots, self.b.size), self.b.dtype)
 
     def load(self, face: Face, j: Array, slot: Array) -> tuple[Face, Array, Array]:
-        store = native.put(face.store, slot, self.lasso.A.column(j))
+        store = put(face.store, slot, self.A.column(j))
         a = get(store, slot)
 
         def body(top: Array, g: Array) -> Array:
             return with_window(g, (top,), product(window(store, (top, 0), (ROWS, a.size)), a))
 
         g = native.strided(face.used, ROWS, body, jnp.zeros_like(face.x))
-        return face.replace(store=store), g, product(a, self.lasso.b)
+        return face.replace(store=store), g, product(a, self.b)
 
     def correlations(self, face: Face) -> Array:
-        return self.lasso.A.adjoint(self.residual(face))
+        return self.A.adjoint(self.residual(face))
 
     def residual(self, face: Face) -> Array:
-        return native.subtract_rows(self.lasso.b, face.x, lambda i: get(face.store, i), face.used)
+        return native.subtract_rows(self.b, face.x, lambda i: get(face.store, i), face.used)
 
 
 class Gram(Source):
@@ -167,8 +194,10 @@ class Gram(Source):
     b: Array | None = None
 
     def load(self, face: Face, j: Array, slot: Array) -> tuple[Face, Array, Array]:
-        places = j * self.target.size + jnp.maximum(face.column, 0)
-        return face, native.take(self.gram.reshape(-1), places), get(self.target, j)
+        def products(columns: Array) -> Array:
+            return take(self.gram.reshape(-1), j * self.target.size + jnp.maximum(columns, 0))
+
+        return face, face.apply(products, face.column), get(self.target, j)
 
     def correlations(self, face: Face) -> Array:
         return self._subtract(self.target, self.gram, face)

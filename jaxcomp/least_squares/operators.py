@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcomp.core import control
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.least_squares.native import take
 
@@ -43,8 +44,12 @@ class Operator(Struct):
         """The numbers of columns, ascending, that are worth taking out to work on alone."""
         return ()
 
+    def arrange(self, indices: Array) -> Array:
+        """Indices that come in order of importance, in the order that `columns` wants them."""
+        return indices
+
     def columns(self, indices: Array) -> tuple["Operator", Array | None]:
-        """Some distinct columns, in order of importance.
+        """Some distinct columns.
 
         If there may be no room for the last ones, they are zero, and a mask marks the others.
         """
@@ -94,9 +99,29 @@ class Dense(Operator):
         largest = min(n // 3, 2 * m)
         return tuple(size for size in (largest // 4, largest) if size * m >= 2**15 and size >= 32)
 
+    def arrange(self, indices: Array) -> Array:
+        return jnp.sort(indices) if self._is_swept() else indices
+
     def columns(self, indices: Array) -> tuple["Dense", None]:
-        by_column = self.matrix if self.transposed else self.matrix.T
-        return Dense(take(by_column, indices), transposed=True), None
+        if not self._is_swept():
+            return Dense(take(self.by_column().matrix, indices), transposed=True), None
+
+        def sweep() -> Array:
+            # XLA would go down one column after another, and miss the cache at every entry.
+            m, n = self.shape
+            return take(
+                self.matrix.reshape(-1), n * jnp.arange(m, dtype=np.int32)[:, None] + indices[None]
+            )
+
+        return Dense(control.on_platform(sweep, lambda: take(self.matrix.T, indices).T)), None
+
+    def _is_swept(self) -> bool:
+        """Whether columns are best taken out in one pass over the rows."""
+        return not self.transposed and self.shape[0] >= 512 and self.matrix.size < 2**31
+
+    def by_column(self) -> "Dense":
+        """The same matrix, stored with each column contiguous."""
+        return self if self.transposed else Dense(self.matrix.T, transposed=True)
 
     def astype(self, dtype: np.dtype) -> "Dense":
         return self.replace(matrix=self.matrix.astype(dtype))
@@ -110,5 +135,5 @@ class Dense(Operator):
 
     def gram(self) -> Array:
         """AᵀA."""
-        by_column = self.matrix if self.transposed else self.matrix.T
-        return product(by_column, by_column.T)
+        rows = self.by_column().matrix
+        return product(rows, rows.T)
