@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ class LinearModel(BaseEstimator):
     max_iter: int
     tol: float | None
     penalty_weights: Any
+    # By X's type. In float64, scikit-learn expects equivalent data to give nine equal decimals.
+    _default_tols: ClassVar[dict[str, float]]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -42,10 +44,11 @@ class LinearModel(BaseEstimator):
         if self.tol is not None:
             require_number(inputs.finite_non_negative("tol", self.tol))
 
-    def _limits(self) -> dict[str, Any]:
+    def _limits(self, dtype: np.dtype) -> dict[str, Any]:
         """The solvers' `tol` and `max_steps`, in types that never cause a new compilation."""
         steps = np.int32(min(self.max_iter, np.iinfo(np.int32).max))
-        return {"tol": None if self.tol is None else float(self.tol), "max_steps": steps}
+        tol = self._default_tols[dtype.name] if self.tol is None else float(self.tol)
+        return {"tol": tol, "max_steps": steps}
 
     def _l1_weights(self, strengths: Any) -> np.ndarray:
         """Each of `strengths` times each feature's penalty weight. Infinity bars even at zero."""

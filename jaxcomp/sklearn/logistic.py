@@ -33,7 +33,7 @@ class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
         fit_intercept: fit unpenalised intercepts.
         class_weight: a dict from class to weight, or "balanced" to give the classes equal totals.
         max_iter: the limit on the solver's iterations.
-        tol: the `tol` of `jaxcomp.minimize`; `None` is its default for X's precision.
+        tol: the `tol` of `jaxcomp.minimize`; `None` is 1e-10 in float64 and 4e-6 in float32.
         warm_start: start from the last fit.
 
     Attributes:
@@ -47,6 +47,8 @@ class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
     >>> model.predict([[3.0, 0.0]]).tolist(), (model.coef_ != 0).tolist()
     (['yes'], [[True, False]])
     """
+
+    _default_tols = {"float32": 4e-6, "float64": 1e-10}
 
     def __init__(
         self,
@@ -92,7 +94,8 @@ class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
         data = _Data(design.A, labels, design.by_row(shares, X.dtype), is_class)
         with base.precision_of(X):
             padded = np.pad(start, ((0, spare), (0, 0))).astype(X.dtype)
-            x, num_steps, status = map(np.array, _solve(padded, l1, l2, data, **self._limits()))
+            found = _solve(padded, l1, l2, data, **self._limits(X.dtype))
+        x, num_steps, status = map(np.array, found)
         self._report(status)
         self.classes_, self.coef_ = classes, x[: len(start), : X.shape[1]].copy()
         intercept = x[: len(start), -1] - self.coef_ @ design.means

@@ -86,6 +86,7 @@ def _correlations(A: Operator, b: Array, x: Array) -> Array:
 
 class _Regressor(RegressorMixin, base.LinearModel):
     positive: bool
+    _default_tols = {"float32": 5e-6, "float64": 1e-11}
 
     def predict(self, X: Any) -> np.ndarray:
         """X @ coef_.T + intercept_."""
@@ -97,10 +98,10 @@ class _Regressor(RegressorMixin, base.LinearModel):
         )
         return X, check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
 
-    def _options(self) -> dict[str, Any]:
-        options = self._limits() | {"positive": bool(self.positive)}
+    def _options(self, dtype: np.dtype) -> dict[str, Any]:
+        limits = self._limits(dtype)
         # scikit-learn compares the gap with tol·‖b‖², and `lasso` with half of that.
-        return options if self.tol is None else options | {"tol": 2 * options["tol"]}
+        return limits | {"tol": 2 * limits["tol"], "positive": bool(self.positive)}
 
     def _keep(self, fits: _Fits, y: np.ndarray) -> None:
         which = 0 if len(fits.coef) == 1 else slice(None)
@@ -123,7 +124,7 @@ class ElasticNet(_Regressor):
         fit_intercept: fit an unpenalised intercept.
         max_iter: the limit on the solver's iterations.
         tol: stop when the duality gap is at most `tol` times the mean square of the centred y.
-            `None` is the default of `jaxcomp.lasso` for X's precision.
+            `None` is 1e-11 in float64 and 5e-6 in float32.
         warm_start: start from the last fit's coefficients.
         positive: constrain w ≥ 0.
 
@@ -171,7 +172,7 @@ class ElasticNet(_Regressor):
         problem = _LeastSquares(X, y, weights, self.fit_intercept)
         with base.precision_of(X):
             start = self._start((len(problem.b), X.shape[1]))
-            fits = problem.solve(lam, l2, start, **self._options())
+            fits = problem.solve(lam, l2, start, **self._options(X.dtype))
         self._report(fits.status)
         self._keep(fits, y)
         return self
@@ -264,7 +265,7 @@ class LassoCV(_Regressor):
             trials = [self._try(X, y, weights, lams, *fold) for fold in folds]
             errors, statuses = zip(*trials, strict=True)
             best = np.argmin(np.mean(errors, axis=0))
-            fits = whole.solve(lams[best], 0.0, None, **self._options())
+            fits = whole.solve(lams[best], 0.0, None, **self._options(X.dtype))
         self._report(np.concatenate([*statuses, fits.status]))
         self._keep(fits, y)
         self.alpha_, self.alphas_, self.mse_path_ = alphas[best], alphas, np.transpose(errors)
@@ -279,7 +280,8 @@ class LassoCV(_Regressor):
         weights = self._l1_weights(1.0)
         free, coef = weights == 0, np.zeros_like(weights)
         if free.any():
-            coef = problem.solve(np.where(free, 0, np.inf), 0.0, None, **self._options()).coef[0]
+            lam = np.where(free, 0, np.inf)
+            coef = problem.solve(lam, 0.0, None, **self._options(problem.dtype)).coef[0]
         pull = problem.correlations(coef)[~free]
         largest = np.max((pull if self.positive else abs(pull)) / weights[~free], initial=0)
         if not 0 < largest < np.inf:  # No alpha changes the fit, or the solves will overflow too.
@@ -295,6 +297,6 @@ class LassoCV(_Regressor):
             raise ValueError("cv has a fold whose training or test rows have no sample_weight")
         # Held-out rows stay in with weight zero, so that every fold has the same shape.
         inside = weights * np.bincount(train, minlength=len(y))
-        fits = _LeastSquares(X, y, inside, self.fit_intercept).path(lams, **self._options())
+        fits = _LeastSquares(X, y, inside, self.fit_intercept).path(lams, **self._options(X.dtype))
         misses = X[test] @ fits.coef.T.astype(np.float64) + fits.intercept - y[test, None]
         return np.average(misses**2, axis=0, weights=weights[test]), fits.status
