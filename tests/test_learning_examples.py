@@ -1,0 +1,23 @@
+"""The examples that learn through a solver must improve on held-out data."""
+
+import pathlib
+import runpy
+
+import jax
+
+EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
+
+
+def run(name, **options):
+    with jax.enable_x64(False):
+        return runpy.run_path(str(EXAMPLES / name))["main"](**options)
+
+
+def test_tuned_weights_beat_the_best_single_weight():
+    single, tuned = run("tune_weights.py", steps=30, count=256)
+    assert tuned < 0.7 * single
+
+
+def test_a_learned_dictionary_beats_a_sampled_one():
+    sampled, learned = run("learn_dictionary.py", steps=100)
+    assert learned < 0.92 * sampled
