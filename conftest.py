@@ -6,6 +6,8 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# The suite's time is nearly all compilation. This spares LLVM's share, and leaves XLA's own passes.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

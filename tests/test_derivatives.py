@@ -65,7 +65,13 @@ def test_scale_start_and_cotangent_do_not_matter(dtype):
         return jax.vjp(x, dtype(LAM), b.astype(dtype))[1](cotangent)
 
     expected = [WEIGHTS @ jacobian for jacobian in lasso_jacobians(A, X)]
-    for size, factor, x0 in [(1, 1, 0 * X), (1, 1, X), (1, 1e3, X + 9), (1, 1e-3, X), (1e-13, 1, X)]:
+    for size, factor, x0 in [
+        (1, 1, 0 * X),
+        (1, 1, X),
+        (1, 1e3, X + 9),
+        (1, 1e-3, X),
+        (1e-13, 1, X),
+    ]:
         found = pull_back((size * WEIGHTS).astype(dtype), dtype(factor), x0.astype(dtype))
         for one, other in zip(found, expected, strict=True):
             assert one.dtype == dtype
@@ -108,7 +114,9 @@ def test_closures_integers_and_keys():
             noise = 0.01 * jax.random.normal(key, rows.shape)
             return least_squares(x, jnp.asarray(A)[rows], scale * jnp.asarray(b)[rows] + noise)
 
-        ridge = jc.prox.custom(lambda x: weight * x @ x / 2, lambda v, step: v / (1 + step * weight))
+        ridge = jc.prox.custom(
+            lambda x: weight * x @ x / 2, lambda v, step: v / (1 + step * weight)
+        )
         return jc.minimize(f, np.zeros(N), ridge, args=(rows, jax.random.key(0)), tol=1e-12).x
 
     by_scale, by_weight = jax.jacrev(x, (0, 1))(2.0, 0.5)
@@ -185,7 +193,9 @@ def test_a_failed_solve_has_nan_derivatives_unless_it_is_masked():
     signals, limits = np.stack([b, b * np.nan, b]), np.array([1000, 1000, 1])
 
     def losses(lam, A):
-        return jax.vmap(lambda b, limit: WEIGHTS @ solve(lam, b, A, max_steps=limit).x)(signals, limits)
+        return jax.vmap(lambda b, limit: WEIGHTS @ solve(lam, b, A, max_steps=limit).x)(
+            signals, limits
+        )
 
     @jax.jit
     def both_modes(mask):
@@ -225,7 +235,9 @@ def test_under_scan_with_history_and_memory_free_of_the_step_limit():
         return jax.lax.scan(body, jnp.zeros(N), jnp.array([2.0, 1.0]))[1].sum()
 
     slope = jax.jit(jax.grad(total))(LAM, 1000)  # A traced limit cannot size any buffer.
-    np.testing.assert_allclose(slope, 2 * abs(reference_lasso(A, b, 0.2)).sum() + abs(X).sum(), 1e-6)
+    np.testing.assert_allclose(
+        slope, 2 * abs(reference_lasso(A, b, 0.2)).sum() + abs(X).sum(), 1e-6
+    )
     shapes = jax.eval_shape(jax.jacfwd(lambda lam: solve(lam, history=True).history.value), LAM)
     assert shapes.shape == (10_000,)
 

@@ -36,7 +36,9 @@ def distance(x, target):
 class TestVariants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_matches_scikit_learn(self):
-        solve = self.variant(lambda A, b: jc.minimize(least_squares, X0, jc.prox.l1(0.1), args=(A, b)))
+        solve = self.variant(
+            lambda A, b: jc.minimize(least_squares, X0, jc.prox.l1(0.1), args=(A, b))
+        )
         solution = solve(A, b)
         assert solution.converged
         np.testing.assert_allclose(solution.x, reference_lasso(A, b, 0.1), atol=1e-6)
@@ -237,6 +239,8 @@ def test_progress_shows_one_bar_for_a_batch(capfd):
     batch = jax.jit(jax.vmap(lambda b: solve(b, True)))(np.stack([b, b * np.nan]))
     jax.effects_barrier()
     shown = capfd.readouterr().err
-    assert re.search(rf"{batch.num_steps[0]}/{batch.num_steps[0]}.*1 CONVERGED, 1 NON_FINITE", shown)
+    assert re.search(
+        rf"{batch.num_steps[0]}/{batch.num_steps[0]}.*1 CONVERGED, 1 NON_FINITE", shown
+    )
     assert shown.count("\n") == 1
     assert "callback" not in str(jax.make_jaxpr(lambda b: solve(b, False))(b))

@@ -39,14 +39,6 @@ each_estimator = pytest.mark.parametrize("model", ESTIMATORS, ids=lambda e: type
 each_format = pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _quick_compilation():
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.fixture(autouse=True)
 def _without_x64():
     with jax.enable_x64(False):

@@ -1,8 +1,8 @@
 """Compiled programs for users' functions, with all of their data as arguments.
 
-f, a custom prox or an operator may close over arrays. Tracing them once makes those arrays explicit, so they
-can be differentiated and are never compiled in as constants. Programs are kept in a small cache
-that owns them, so that solving with ever new functions does not fill memory.
+f, a custom prox or an operator may close over arrays. Tracing them once makes those arrays
+explicit, so they can be differentiated and are never compiled in as constants. Programs are kept in
+a small cache that owns them, so that solving with ever new functions does not fill memory.
 """
 
 import collections

@@ -23,9 +23,9 @@ def exportable(cls: type[T]) -> type[T]:
     """
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
 
-    def rebuild(stored: list[str], children: Any) -> T:
+    def rebuild(aux_data: list[str], children: Any) -> T:
         record = object.__new__(cls)
-        vars(record).update(dict.fromkeys(names) | dict(zip(stored, children, strict=True)))
+        vars(record).update(dict.fromkeys(names) | dict(zip(aux_data, children, strict=True)))
         return record
 
     return jax.export.register_pytree_node_serialization(

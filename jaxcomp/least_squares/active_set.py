@@ -182,6 +182,10 @@ def _sweep(
     return control.while_loop(unfinished, attempt, (state, keys, newton))[0]
 
 
+# The state, g, the slope of φ along the move, xⱼ, and whether another segment follows.
+_Segment = tuple[_State, Array, Array, Array, Array]
+
+
 def _move(
     data: Columnwise,
     state: _State,
@@ -199,7 +203,7 @@ def _move(
     diagonal = get(data.diagonal, j)
     direction = jnp.where(newton, 1, jnp.sign(cj))
 
-    def segment(carry: tuple[_State, Array, Array, Array, Array]) -> tuple[_State, ...]:
+    def segment(carry: _Segment) -> _Segment:
         state, g, slope, xj, _ = carry
         face = state.face
         u = face.solve(g)

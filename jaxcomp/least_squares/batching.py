@@ -5,6 +5,7 @@ only as long as it needs. On an accelerator many advance together, so that produ
 products, and a member that finishes gives its place to the next.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,13 +27,12 @@ from jaxcomp.least_squares.engine import (
     Rounds,
     SmallGap,
     Start,
-    WorkingSets,
-    has_exact_solver,
 )
 from jaxcomp.least_squares.face import Columns, Gram, Source
 from jaxcomp.least_squares.members import axes_of, batched, each, member
 from jaxcomp.least_squares.operators import Dense
 from jaxcomp.least_squares.placement import is_sharded
+from jaxcomp.least_squares.working_sets import WorkingSets, has_exact_solver
 
 # The most memory that the members in flight on an accelerator may take.
 POOL_BYTES = 2**30
@@ -83,7 +83,8 @@ def _driver(task: Task, kind: Callable[..., Engine]) -> Driver:
 def _result(task: Task, driver: Driver, loop: Loop) -> Result:
     solution = driver.solution(loop).replace(history=loop.state.ledger.history)
     point, certificate = loop.state.point, loop.state.certificate
-    return Result(solution, point.r, certificate, task.start.warm and point.c, loop.state.mode)
+    c = None if task.start.warm is None else point.c
+    return Result(solution, point.r, certificate, c, loop.state.mode)
 
 
 def _run(task: Task, kind: Callable[..., Engine]) -> Result:
@@ -136,7 +137,7 @@ def _in_turn(size: int, flags: Task, tasks: Task) -> Result:
             if shared is not None:
                 source = Gram(shared[0], task.start.target, shared[1], task.lasso.b)
             task = task.replace(start=task.start.replace(mode=jnp.asarray(EXACT)))
-            return _run(task, lambda *args: WorkingSets(*args, source))
+            return _run(task, functools.partial(WorkingSets, whole=source))
 
         return each(one, size, flags, tasks)
 

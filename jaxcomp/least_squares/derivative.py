@@ -6,6 +6,7 @@ They hold for nearby parameters too, unless a column is just about to enter or l
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -60,7 +61,9 @@ class _System(Struct):
         )
         direct = direct if isinstance(self.A, Dense) else []
         sizes = direct + [size for size in self.A.working_sizes() if size > max(direct, default=0)]
-        branches = [functools.partial(self.on_columns, size, size in direct) for size in sizes]
+        branches: list[Callable[[], tuple[Array, Array]]] = [
+            functools.partial(self.on_columns, size, size in direct) for size in sizes
+        ]
         level = jnp.int32(len(sizes))
         for index, size in reversed(list(enumerate(sizes))):
             fits = (count <= size) & self.A.has_room(self.scale != 0, size)

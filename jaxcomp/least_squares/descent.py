@@ -2,7 +2,8 @@
 
 f is quadratic, so the residual and the correlations at an extrapolated point are extrapolated too.
 A trial then costs one forward and one adjoint product, and the gap comes free. The products are of
-steps, not of points: the curvature test ‖Ah‖² ≤ L‖h‖² then has no cancellation in it.
+steps, not of points: the curvature test ‖Ah‖² ≤ L‖h‖² then has no cancellation in it, and
+their rounding is relative to the distance moved, so they may be taken in float32.
 """
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
         h = step.x - beta * last.step.x  # x − y
         hh, along = sums(metric * abs_squared(h), metric * jnp.real(jnp.conj(h) * step.x))
         AhAh, steps = sums(abs_squared(dr - beta * last.step.r), abs_squared(dr))
-        accepted = AhAh <= L * hh + tree.epsilon(x) * steps
+        accepted = AhAh <= L * hh + max(tree.epsilon(x), 1e-12) * steps
         moved = Iterate(x, point.r + step.r, point.c + step.c)
         momentum = Momentum(step, jnp.where(along < 0, 1, t))
         point, momentum = tree.where(accepted, (moved, momentum), (point, last))

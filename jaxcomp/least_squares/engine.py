@@ -1,32 +1,23 @@
 """The default lasso solver, as a method and a stopping rule for the driver.
 
-A pass picks the columns that matter, solves on those, and checks the gap on all of them. The inner
-solver is FISTA, whose cost grows with the condition number, or the active-set method, whose cost
-grows with the support. FISTA goes first on large problems, until it has spent what the other would.
+One pass of the driver is many iterations of an inner solver. It ends by computing the residual and
+the correlations afresh, so the gap that the rule sees has none of the inner solver's rounding.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcomp.core import control, driver, tree
+from jaxcomp.core import driver, tree
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares import active_set, native
 from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
 from jaxcomp.least_squares.descent import Descent, Momentum, descend
-from jaxcomp.least_squares.face import TILE, Columns, Gram, Source
 from jaxcomp.least_squares.ledger import Ledger
-from jaxcomp.least_squares.operators import Dense, product
-
-_PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
-_EXACT_COLUMNS = 640  # the working set of the active-set method; more than its slots
 
 # Which inner solver comes next.
 UNDECIDED, EXACT, DESCENT = np.int32(0), np.int32(1), np.int32(2)
@@ -136,159 +127,6 @@ class Rounds(Engine):
         end = descend(lasso, begin, self.goal / 2)
         state = state.replace(L=end.L, momentum=end.momentum)
         return self._after(lasso, state, lasso.at(end.point.x), end.ledger.spent())
-
-
-Pass = tuple[Iterate, Array, Ledger]  # the new iterate, L, and the ledger
-
-
-class WorkingSets(Engine):
-    """Passes on as few columns as will do, from a short ladder of fixed sizes.
-
-    Attributes:
-        whole: for a member of a batch of small problems, which takes no columns out: the source of
-            its active-set method. The caller has then seen to it that this runs on a CPU.
-    """
-
-    whole: Source | None = None
-
-    def step(self, lasso: Lasso, state: EngineState) -> EngineState:
-        n = lasso.A.shape[1]
-        sizes = (*(lasso.A.working_sizes() if self.whole is None else ()), n)
-        support = jnp.count_nonzero(state.x).astype(np.int32)
-        scores = _scores(lasso, state.point) if self.whole is None else None
-        level = _level(lasso, scores, support, sizes)
-
-        slots = _slots(lasso, self.whole is not None) if has_exact_solver(lasso) else 0
-        on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
-        possible = on_cpu & (support < slots) & (state.mode != DESCENT)
-        allowance = _break_even(lasso, support, jnp.asarray(sizes)[level])
-        exact = possible & ((state.mode == EXACT) | (state.ledger.steps >= allowance))
-        budget = jnp.where(possible, allowance - state.ledger.steps, 200 + state.ledger.steps)
-        ledger = self._ledger(state, jnp.where(exact, 2**30, budget))
-
-        solvers: list[Callable[[], Pass]] = [
-            functools.partial(self._descend, lasso, state, ledger, scores, size) for size in sizes
-        ]
-        if slots:
-            solvers.append(functools.partial(self._solve, lasso, state, ledger, scores, slots))
-        point, L, ledger = control.switch(jnp.where(exact, len(sizes), level), solvers)
-        after = self._after(lasso, state.replace(L=L), point, ledger)
-
-        # The inverse that the active-set method updates can be lost to rounding. FISTA cannot fail.
-        margin = 4 * tree.epsilon(state.x) * (state.value + tree.inner(lasso.b, lasso.b))
-        harmed = exact & ~(after.value <= state.value + margin)
-        helped = (after.value < state.value - margin) | (
-            after.certificate.gap < state.certificate.gap / 2
-        )
-        point, certificate = tree.where(
-            harmed, (state.point, state.certificate), (point, after.certificate)
-        )
-        mode = jnp.where(exact, jnp.where(helped & ~harmed, EXACT, DESCENT), state.mode)
-        return after.replace(point=point, certificate=certificate, mode=mode)
-
-    def _descend(
-        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, size: int
-    ) -> Pass:
-        part = _Part.of(lasso, state.point, scores, size)
-        # While columns outside are in violation, an exact answer on these would be wasted.
-        goal = jnp.maximum(
-            self.goal / 2, jnp.where(part.is_complete, 0, _PROGRESS * state.certificate.shortfall)
-        )
-        begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
-        end = descend(part.lasso, begin, goal)
-        return part.extend(lasso, end.point.x), end.L, end.ledger.spent()
-
-    def _solve(
-        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, slots: int
-    ) -> Pass:
-        solve = functools.partial(active_set.solve, slots=slots)
-        if self.whole is not None:
-            data, point = active_set.Columnwise.of(lasso, state.x), state.point
-            end = solve(data, self.whole, point.x, point.c, state.value, ledger)
-            assert end.r is not None
-            return Iterate(end.x, end.r, end.c), state.L, end.ledger
-
-        def on_cpu() -> Pass:
-            m, n = lasso.A.shape
-            part = _Part.of(lasso, state.point, scores, min(n, _EXACT_COLUMNS))
-            x, c, A = part.point.x, part.point.c, part.lasso.A
-            assert isinstance(A, Dense)
-            source: Source = Columns(A.by_column(), lasso.b)
-            if m > native.LONGEST:
-                gram = A.gram()
-                source = Gram(gram, c + product(gram, x))
-            data = active_set.Columnwise.of(part.lasso, x)
-            end = native.fused(solve, data, source, x, c, state.value, ledger)
-            return part.extend(lasso, end.x), state.L, end.ledger.spent()
-
-        return control.on_platform(on_cpu, lambda: (state.point, state.L, ledger))
-
-
-class _Part(Struct):
-    """The problem on the columns `indices`, which hold the support, or on all if that is `None`."""
-
-    lasso: Lasso
-    point: Iterate
-    indices: Array | None
-    is_complete: Array  # whether no column outside is in violation
-
-    @staticmethod
-    def of(lasso: Lasso, point: Iterate, scores: Array | None, size: int) -> "_Part":
-        if size == lasso.A.shape[1] or scores is None:
-            return _Part(lasso, point, None, jnp.asarray(True))
-        best, indices = lax.top_k(scores, size)
-        indices = lasso.A.arrange(indices)
-        inside = Iterate(native.take(point.x, indices), point.r, native.take(point.c, indices))
-        return _Part(lasso.restricted(indices), inside, indices, jnp.min(best) <= 0)
-
-    def extend(self, lasso: Lasso, x: Array) -> Iterate:
-        """The iterate of the whole problem that has the coefficients `x` here."""
-        r = lasso.b - self.lasso.A.forward(x)
-        if self.indices is not None:
-            x = jnp.zeros(lasso.A.shape[1], x.dtype).at[self.indices].set(x, unique_indices=True)
-        return Iterate(x, r, lasso.A.adjoint(r))
-
-
-def has_exact_solver(lasso: Lasso) -> bool:
-    """Whether the active-set method can take this problem."""
-    return isinstance(lasso.A, Dense) and not jnp.iscomplexobj(lasso.b)
-
-
-def first_mode(lasso: Lasso) -> Array:
-    """With few rows the support is small, and the active-set method is never much the slower."""
-    return jnp.asarray(EXACT if lasso.A.shape[0] <= 256 else UNDECIDED)
-
-
-def _slots(lasso: Lasso, in_batch: bool) -> int:
-    """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
-    (m, n), (least, most) = lasso.A.shape, (TILE, 256) if in_batch else (128, 512)
-    return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
-
-
-def _break_even(lasso: Lasso, support: Array, size: Array) -> Array:
-    """The steps of FISTA on `size` columns that cost about what the active-set method would."""
-    m, k = lasso.A.shape[0], support.astype(np.float32)
-    steps = 1.5 * k**2 * (m + 2 * k) / (m * size.astype(np.float32))
-    return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
-
-
-def _scores(lasso: Lasso, point: Iterate) -> Array:
-    """The support first, then by the distance of the dual point past each column's constraint."""
-    distance = (lasso.pull(point.c) - lasso.lam) / (lasso.norms * tree.norm(lasso.b))
-    distance = jnp.where(jnp.isnan(distance), -jnp.inf, distance)
-    # XLA's fast top-k is for float32.
-    return jnp.where(point.x != 0, jnp.inf, distance).astype(np.float32)
-
-
-def _level(lasso: Lasso, scores: Array | None, support: Array, sizes: tuple[int, ...]) -> Array:
-    """The first size that leaves the support room to grow."""
-    level = jnp.int32(len(sizes) - 1)
-    for index, size in reversed(list(enumerate(sizes[:-1]))):
-        assert scores is not None
-        wanted = scores >= jnp.max(jnp.where(scores == jnp.inf, -jnp.inf, scores))
-        fits = (support <= 3 * size // 4) & lasso.A.has_room(wanted, size)
-        level = jnp.where(fits, index, level)
-    return level
 
 
 class SmallGap(StoppingRule):

@@ -1,12 +1,12 @@
 """Loops of small operations at the speed of compiled code, on CPUs.
 
 XLA's CPU runtime dispatches each operation of a loop separately, which costs more than an operation
-on a few hundred numbers does. It compiles the very smallest loops whole instead, and marks them with
-an attribute. `fused` puts that attribute on a function of ours. Results do not depend on it.
+on a few hundred numbers does. It compiles the very smallest loops whole instead, and marks them
+with an attribute. `fused` puts that attribute on a function of ours. Results do not depend on it.
 
 Such a function must keep to elementwise operations, slices, gathers, control flow, matrix-vector
-products and reductions of at most `LONGEST` entries: XLA hands longer reductions, sorts and scatters
-to libraries that it cannot call from there. The helpers here stand in for those.
+products and reductions of at most `LONGEST` entries: XLA hands longer reductions, sorts and
+scatters to libraries that it cannot call from there. The helpers here stand in for those.
 """
 
 import os
@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 def can_fuse() -> bool:
-    """Whether to set the attribute: on the XLA releases that it is tested with, or as JAXCOMP_FUSE says.
+    """Whether to set the attribute: as JAXCOMP_FUSE says, or else on the releases tested with it.
 
     It is not a stable part of XLA, and a compiler that treats it differently may fail outright.
     """
@@ -39,7 +39,7 @@ def can_fuse() -> bool:
 
 
 def fused(function: Callable[..., T], *args: Any) -> T:
-    """`function(*args)` as one native routine, in code for CPUs only. It must close over no array."""
+    """`function(*args)` as one native routine, for CPUs only. It must close over no array."""
     if not can_fuse():
         return function(*args)
     leaves, structure = jax.tree.flatten(args)

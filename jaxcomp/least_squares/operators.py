@@ -59,6 +59,10 @@ class Operator(Struct):
         """Whether `size` columns that start with those in the mask `wanted` will keep them."""
         return jnp.asarray(True)
 
+    def for_steps(self, norms: Array, unit: Array) -> "Operator":
+        """A faster operator that is good to about seven digits, for images of size near `unit`."""
+        return self
+
     def prepared(self) -> "Operator":
         """The same operator, with whatever `columns` needs worked out once."""
         return self
@@ -115,6 +119,12 @@ class Dense(Operator):
 
         return Dense(control.on_platform(sweep, lambda: take(self.matrix.T, indices).T)), None
 
+    def for_steps(self, norms: Array, unit: Array) -> Operator:
+        if self.matrix.dtype != np.float64 or self.matrix.size < 2**17:
+            return self
+        scaled = self.matrix / jnp.expand_dims(jnp.where(norms > 0, norms, 1), int(self.transposed))
+        return _Single(self.replace(matrix=scaled.astype(np.float32)), norms, unit)
+
     def _is_swept(self) -> bool:
         """Whether columns are best taken out in one pass over the rows."""
         return not self.transposed and self.shape[0] >= 512 and self.matrix.size < 2**31
@@ -137,3 +147,26 @@ class Dense(Operator):
         """AᵀA."""
         rows = self.by_column().matrix
         return product(rows, rows.T)
+
+
+class _Single(Operator):
+    """A float64 matrix read in float32, which halves the traffic that a product's time consists of.
+
+    Columns are divided by their `norms` and vectors by `unit`, to stay within float32's range.
+    """
+
+    scaled: Dense
+    norms: Array
+    unit: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.scaled.shape
+
+    def forward(self, x: Array) -> Array:
+        image = self.scaled.forward((x * self.norms / self.unit).astype(np.float32))
+        return image.astype(x.dtype) * self.unit
+
+    def adjoint(self, r: Array) -> Array:
+        image = self.scaled.adjoint((r / self.unit).astype(np.float32))
+        return image.astype(r.dtype) * self.norms * self.unit

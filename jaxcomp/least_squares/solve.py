@@ -11,7 +11,7 @@ from jaxcomp.core.driver import Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen
-from jaxcomp.least_squares import batching, derivative, engine, placement, whole
+from jaxcomp.least_squares import batching, derivative, engine, placement, whole, working_sets
 from jaxcomp.least_squares.arguments import Arguments
 from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
 from jaxcomp.least_squares.solution import LassoPath, LassoSolution
@@ -78,8 +78,8 @@ def path(
 
     _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
 
-    def finish(lam: Array, *found: Any) -> LassoSolution:
-        return _finish(lasso.replace(lam=lam), *found, solver)
+    def finish(lam: Array, solution: Solution, r: Array, proof: Certificate) -> LassoSolution:
+        return _finish(lasso.replace(lam=lam), solution, r, proof, solver)
 
     return LassoPath(**vars(jax.vmap(finish)(lams, *found)), lams=lams)
 
@@ -99,7 +99,7 @@ def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
         # Multiplying keeps a NaN, which must be reported rather than dropped.
         allowed = (lasso.norms > 0) & jnp.isfinite(lasso.lam)
         point = lasso.at(x * (allowed & (x > 0) if lasso.positive else allowed).astype(x.dtype))
-    return engine.Start(point, target, engine.first_mode(lasso))
+    return engine.Start(point, target, working_sets.first_mode(lasso))
 
 
 def _task(

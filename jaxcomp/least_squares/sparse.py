@@ -1,4 +1,4 @@
-"""Sparse matrices as lists of entries. Nothing is padded by row or column, so uneven ones are free."""
+"""Sparse matrices as lists of entries, so that uneven rows and columns cost nothing extra."""
 
 from typing import Any
 
@@ -22,9 +22,9 @@ class Sparse(Operator):
         order: the entries in that order, or `None` if they are stored in it.
     """
 
-    data: Array
-    rows: Array
-    cols: Array
+    data: Any
+    rows: Any
+    cols: Any
     dimensions: tuple[int, int] = static()
     starts: Array | None = None
     order: Array | None = None
@@ -52,7 +52,8 @@ class Sparse(Operator):
         data, rows, cols = (
             jnp.where(inside, a, a.dtype.type(0)) for a in (matrix.data, rows, cols)
         )
-        return Sparse(*(jnp.pad(a, (0, int(a.size == 0))) for a in (data, rows, cols)), (m, n))
+        data, rows, cols = (jnp.pad(a, (0, int(a.size == 0))) for a in (data, rows, cols))
+        return Sparse(data, rows, cols, (m, n))
 
     @property
     def shape(self) -> tuple[int, int]:

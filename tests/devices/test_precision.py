@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from tests.common import make_method, objective, reference_lasso, regression
+from tests.common import make_method, reference_lasso, regression
 
 PROBLEMS = [regression(40, 20, seed) for seed in range(6)]
 MATRICES, SIGNALS = (np.stack(arrays).astype(np.float32) for arrays in zip(*PROBLEMS, strict=True))

@@ -34,7 +34,10 @@ def test_a_shared_matrix_with_bad_members(strategy, dtype):
 
 
 def test_different_matrices_with_warm_starts(rng):
-    matrices, starts = rng.normal(size=(12, 20, 50)), rng.normal(size=(12, 50)) * (LAMS < 1)[:, None]
+    matrices, starts = (
+        rng.normal(size=(12, 20, 50)),
+        rng.normal(size=(12, 50)) * (LAMS < 1)[:, None],
+    )
     matrices[1, 0, 0] = np.nan
     batch = jax.vmap(lambda A, x0: jc.lasso(A, SIGNALS[0], 0.5, l2=0.1, x0=x0))(matrices, starts)
     assert batch.status[1] == jc.Status.NON_FINITE
@@ -47,7 +50,9 @@ def test_a_small_pool_is_refilled_and_gives_the_same_answers(monkeypatch):
     signals[1] = np.nan
     tasks = []
     monkeypatch.setattr(batching, "POOL_BYTES", 200_000)
-    monkeypatch.setattr(batching, "member", lambda *a, pick=batching.member: tasks.append(a[2]) or pick(*a))
+    monkeypatch.setattr(
+        batching, "member", lambda *a, pick=batching.member: tasks.append(a[2]) or pick(*a)
+    )
     solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=4000 // 20)
     batch = jax.vmap(solve, (None, 0, 0))(A, signals, LAMS)
     (width,) = {np.shape(index)[0] for index in tasks if np.ndim(index)}
@@ -75,10 +80,15 @@ def test_an_empty_batch():
     assert batch.x.shape == (0, 50) and batch.status.shape == (0,)
 
 
-@pytest.mark.parametrize("shape", [(native.LONGEST, 512), (512, native.LONGEST), (8, native.LONGEST + 1)])
+@pytest.mark.parametrize(
+    "shape", [(native.LONGEST, 512), (512, native.LONGEST), (8, native.LONGEST + 1)]
+)
 def test_sizes_at_the_limit_of_a_native_routine(shape, rng):
     """Random signals also outgrow the active set's room, so FISTA has to take over."""
-    matrix, signals = rng.normal(size=shape).astype("float32"), rng.normal(size=(2, shape[0])).astype("float32")
+    matrix, signals = (
+        rng.normal(size=shape).astype("float32"),
+        rng.normal(size=(2, shape[0])).astype("float32"),
+    )
     lam = np.max(abs(signals @ matrix)) / 10
     batch = jax.vmap(jc.lasso, (None, 0, None))(matrix, signals, lam)
     for i in range(2):

@@ -64,7 +64,11 @@ def test_random_problems_are_certified(seed, dtype):
     A[:, 1], A[:, 2], A[:, 3] = A[:, 0], 0, 1
     scales = 10.0 ** (rng.choice([0, 6]) * rng.uniform(-1, 1, n))
     A, b = A * scales, rng.normal(size=m)
-    lam = 10 ** rng.uniform(-1.5, 0.5) * scales * rng.choice([1, 2, 0, np.inf], n, p=[0.7, 0.1, 0.1, 0.1])
+    lam = (
+        10 ** rng.uniform(-1.5, 0.5)
+        * scales
+        * rng.choice([1, 2, 0, np.inf], n, p=[0.7, 0.1, 0.1, 0.1])
+    )
     x0 = rng.normal(size=n) / scales * (rng.random(n) < rng.choice([0, 0.3, 1]))
     solution = solve_and_certify(A, b, lam, dtype, x0)
     assert np.all(solution.x[np.isinf(lam)] == 0) and solution.x[2] == 0
@@ -140,7 +144,9 @@ def test_the_gap_is_true_at_every_step():
     optimum = objective(A, b, 0.02, reference_lasso(A, b, 0.02))
     full = solve(A, b, 0.02, history=True, max_steps=100)
     k, history = int(full.num_steps), full.history
-    assert k > 5 and all(np.isnan(c[k:]).all() and np.isfinite(c[:k]).all() for c in jax.tree.leaves(history))
+    assert k > 5 and all(
+        np.isnan(c[k:]).all() and np.isfinite(c[:k]).all() for c in jax.tree.leaves(history)
+    )
     assert np.all(history.value[:k] - optimum <= history.residual[:k] + 1e-14)
     for steps in range(1, k):
         with pytest.warns(jc.ConvergenceWarning, match="MAX_STEPS"):
@@ -192,7 +198,12 @@ def test_tables_lists_and_integers():
 
 @pytest.mark.parametrize(
     ("given", "computed"),
-    [(np.float16, np.float32), (jnp.bfloat16, np.float32), (np.int8, np.float64), (bool, np.float64)],
+    [
+        (np.float16, np.float32),
+        (jnp.bfloat16, np.float32),
+        (np.int8, np.float64),
+        (bool, np.float64),
+    ],
 )
 def test_narrow_types_are_widened(given, computed):
     solution = jax.eval_shape(jc.lasso, np.eye(3).astype(given), np.ones(3, given), np.float64(1))

@@ -18,7 +18,9 @@ LAM, L2 = 0.1, 0.05
 def closed_form(A, b, lam, l2, signs):
     S = np.flatnonzero(signs)
     lam = jnp.broadcast_to(lam, signs.shape)
-    active = jnp.linalg.solve(A[:, S].T @ A[:, S] + l2 * jnp.eye(S.size), A[:, S].T @ b - lam[S] * signs[S])
+    active = jnp.linalg.solve(
+        A[:, S].T @ A[:, S] + l2 * jnp.eye(S.size), A[:, S].T @ b - lam[S] * signs[S]
+    )
     x = jnp.zeros(signs.size).at[S].set(active)
     r = b - A @ x
     return x, r @ r / 2 + (lam[S] * signs[S]) @ active + l2 * x @ x / 2, r
@@ -67,7 +69,9 @@ def test_hessian():
         return jax.jit(jax.hessian(lambda t: function(A * t[0], b + t[1], t[2], t[3])))
 
     at = np.array([1.0, 0.0, LAM, L2])
-    assert_close(hessian(lambda *p: score(outputs(*p)))(at), hessian(exact_score(A, b, LAM, L2))(at))
+    assert_close(
+        hessian(lambda *p: score(outputs(*p)))(at), hessian(exact_score(A, b, LAM, L2))(at)
+    )
 
 
 @pytest.mark.parametrize("form", ["sparse", "closure", "method"])

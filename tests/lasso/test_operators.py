@@ -43,7 +43,10 @@ def test_every_form_gives_the_same_answer(form):
 @pytest.mark.parametrize("form", ["csc", "operator"])
 def test_zero_free_and_badly_scaled_columns(form, rng):
     scales = np.r_[0, 10.0 ** rng.uniform(-4, 4, 39)]
-    matrix, lam = (A * scales).astype("float32"), (0.05 * scales * (np.arange(40) > 2)).astype("float32")
+    matrix, lam = (
+        (A * scales).astype("float32"),
+        (0.05 * scales * (np.arange(40) > 2)).astype("float32"),
+    )
     solution = jc.lasso(FORMS[form](matrix), b.astype("float32"), lam)
     assert solution.x.dtype == np.float32
     assert_certified(solution, matrix, b.astype("float32"), lam)
@@ -98,4 +101,4 @@ def test_other_faults_are_named():
     with pytest.raises(ValueError, match=r"\bb\b"):
         jc.lasso(jc.LinearOperator(jnp.cumsum, 4), np.ones(3), 0.1)
     with pytest.raises(ValueError, match=r"\bA\b.*finite"):
-        jc.lasso(scipy.sparse.csc_array(np.where(A == A.max(), np.nan, A)), b, 0.05)
+        jc.lasso(scipy.sparse.csc_array(np.where(A.max() == A, np.nan, A)), b, 0.05)

@@ -52,7 +52,8 @@ def test_folds_and_their_derivatives():
 
 
 @pytest.mark.parametrize(
-    "change", [{"lams": [0.1, -1]}, {"lams": 0.1}, {"lams": np.ones((2, 3))}, {"num": 0}, {"ratio": 2}]
+    "change",
+    [{"lams": [0.1, -1]}, {"lams": 0.1}, {"lams": np.ones((2, 3))}, {"num": 0}, {"ratio": 2}],
 )
 def test_bad_arguments_are_named(change):
     with pytest.raises(ValueError, match=next(iter(change))):
