@@ -56,7 +56,7 @@ def lasso(
             many at once, and `None` picks the first on CPUs and the second on accelerators.
         linear_solver: for derivatives, as in `minimize`. `None` works on the support alone.
         stop: with a `method`, what to stop on: "gap", or "infeasibility" for ρ of (6.8) to fall
-            to `tol` times its first value.
+            to `tol` times ρ(b).
         optimal_value: with a `method`, φ* if known. The solve then stops when
             φ(x) − φ* ≤ tol·(φ(x0) − φ*).
         column_scaling: with a `method`, use the metric B = diag(AᵀA).

@@ -13,7 +13,7 @@ try:
     from matplotlib import pyplot, ticker
     from matplotlib.axes import Axes
 except ImportError as error:
-    raise ImportError("jaxcomp.plot needs matplotlib: install jaxcomp[plot]") from error
+    raise ImportError("jaxcomp.plot needs matplotlib: install the extra `plot`") from error
 
 __all__ = ["convergence", "path"]
 

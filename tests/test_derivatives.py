@@ -44,6 +44,7 @@ def central_difference(function, step=1e-5):
     return (function(step) - function(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHOD_NAMES)
 def test_every_method_has_the_same_derivative(name):
     @jax.jit

@@ -160,6 +160,7 @@ class TestEveryMethod:
     def test_traced_bad_parameters(self, name, dtype, change):
         assert solve(name, dtype, **change).status == jc.Status.INVALID_INPUT
 
+    @pytest.mark.slow
     def test_thousands_of_steps_stay_at_the_optimum(self, name, dtype):
         @jax.jit
         def run(A, p):

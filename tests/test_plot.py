@@ -133,4 +133,4 @@ for name in ("sklearn", "plot"):
 
 def test_optional_modules_load_on_demand():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_EXTRAS], text=True)
-    assert "jaxcomp[sklearn]" in output and "jaxcomp[plot]" in output
+    assert "extra `sklearn`" in output and "extra `plot`" in output

@@ -37,7 +37,7 @@ class Bar(Struct):
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
-            raise ImportError("progress=True needs tqdm: install jaxcomp[progress]") from error
+            raise ImportError("progress=True needs tqdm; please install it") from error
 
         def create(total: np.ndarray, _: np.ndarray) -> int:
             number = next(_numbers) % 2**31

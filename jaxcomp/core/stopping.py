@@ -78,8 +78,13 @@ class Plateau(Struct):
         """No plateau yet."""
         return Plateau(jnp.full_like(state.residual, jnp.inf), state.oracle.f, *[jnp.int32(0)] * 2)
 
-    def after(self, state: State, residual: Array) -> "Plateau":
-        """The watch after an iteration that ended at `state`, where the rule saw `residual`."""
+    def after(self, state: State, residual: Array | None = None) -> "Plateau":
+        """The watch after an iteration that ended at `state`, where the rule saw `residual`.
+
+        By default that is the state's own, with its rounding: under too large an L steps are lost
+        and the residual reads as zero, and L's fall is then the progress.
+        """
+        residual = state.residual + state.rounding if residual is None else residual
         better = residual < self.best
         moved = abs(state.oracle.f - self.f) > 16 * tree.epsilon(state.x) * abs(self.f)
         return Plateau(
@@ -136,7 +141,7 @@ class SmallResidual(StoppingRule):
         return Check(state.residual, status, Counts.zero(), memo)
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
-        memo = check.memo.replace(plateau=check.memo.plateau.after(state, state.residual))
+        memo = check.memo.replace(plateau=check.memo.plateau.after(state))
         slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
         stuck = memo.plateau.reached(state, slope, num_steps)
         size = problem.metric.norm(state.x)

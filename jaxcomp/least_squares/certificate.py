@@ -38,8 +38,8 @@ class Certificate(Struct):
         gap: a bound on φ(x) − φ*.
         shrink: the dual point behind it is shrink·r.
         violation: how far r is from feasible. It shows progress where the gap cannot.
-        shortfall: what the solvers drive down. It is the gap, except that with a ridge term the
-            gap falls with the square of the error in x, and this only with the error itself.
+        shortfall: what the solvers drive down. It is the gap, except that with a ridge term or
+            phases the gap falls with the square of the error in x, and this with the error itself.
     """
 
     value: Array
@@ -114,7 +114,7 @@ class Lasso(Struct):
             penalty,
             abs(penalty - shrink * aligned),
             abs(penalty + conjugate - aligned),
-            abs(penalty + ridge - aligned),
+            abs(penalty + ridge - jnp.conj(point.c) * x),
         )
         (rr,) = sums(abs_squared(point.r))
         shrunk += (1 - shrink) ** 2 * rr / 2
@@ -122,7 +122,7 @@ class Lasso(Struct):
         better = (self.l2 > 0) & (unshrunk < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
         gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
-        shortfall = jnp.where(better, jnp.maximum(gap, slackness), gap)
+        shortfall = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall)
 

@@ -52,14 +52,9 @@ class _System(Struct):
     def solve(self) -> Array:
         """Take the support out of A, and factorise if it is small and has full rank."""
         n, count = self.rhs.size, jnp.count_nonzero(self.scale)
-        direct = sorted(
-            {
-                min(size, n)
-                for size in _DIRECT_SIZES
-                if size < 2 * min(self.A.shape) or size == _DIRECT_SIZES[0]
-            }
-        )
-        direct = direct if isinstance(self.A, Dense) else []
+        # Without a ridge term the support is at most the rank, so larger sizes would go unused.
+        useful = [size for size in _DIRECT_SIZES if size // 2 < max(min(self.A.shape), 32)]
+        direct = sorted({min(size, n) for size in useful}) if isinstance(self.A, Dense) else []
         sizes = direct + [size for size in self.A.working_sizes() if size > max(direct, default=0)]
         branches: list[Callable[[], tuple[Array, Array]]] = [
             functools.partial(self.on_columns, size, size in direct) for size in sizes

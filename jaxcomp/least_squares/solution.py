@@ -14,6 +14,7 @@ class LassoSolution(Solution):
         dual: a feasible point u of the dual problem; at the optimum it is the residual b − Ax.
         gap: φ(x) minus the dual objective at u, so that value − φ* ≤ gap.
         averaged_dual: ū of (6.6), under the dual and accelerated methods; otherwise `None`.
+            It has no derivative.
         infeasibility: ρ(ū) of (6.8), likewise.
     """
 

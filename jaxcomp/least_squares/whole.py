@@ -95,7 +95,7 @@ class _DualityGap(StoppingRule):
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
         gap, counts = self._measure(state, check.counts)
-        plateau = check.memo.after(state, state.residual)
+        plateau = check.memo.after(state)
         slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
         status = first_status(
             (gap <= self.goal, Status.CONVERGED),

@@ -60,7 +60,10 @@ class Accelerating(Backtracking):
             L=self.lowered(problem, y, residual, L),
         )
         counts = state.counts.plus(f=2, grad=2, prox=1 + jnp.int32(accepted))
-        return settle(accepted, success, state.replace(L=self.raised(L)), counts), subgradient
+        # If v_k has led y out of f's domain, a larger L would only bring y back to its very edge.
+        kept = tree.where(jnp.isfinite(y.f), estimate, Estimate.at(state.oracle, state.residual))
+        failure = state.replace(L=self.raised(L), estimate=kept)
+        return settle(accepted, success, failure, counts), subgradient
 
 
 class Accelerated(Accelerating):

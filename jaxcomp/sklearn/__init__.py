@@ -3,7 +3,7 @@
 import importlib.util
 
 if importlib.util.find_spec("sklearn") is None:
-    raise ImportError("jaxcomp.sklearn needs scikit-learn: install jaxcomp[sklearn]")
+    raise ImportError("jaxcomp.sklearn needs scikit-learn: install the extra `sklearn`")
 
 from jaxcomp.sklearn.logistic import SparseLogisticRegression
 from jaxcomp.sklearn.regression import ElasticNet, Lasso, LassoCV

@@ -31,6 +31,7 @@ def coarse_product(x, A, bits):
     return rounded(A, bits) @ rounded(x, bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PrimalGradient", "Accelerated", "Fista", "Panoc"])
 def test_minimize_claims_only_what_it_reached(name):
     def f(x, A, b, bits):
