@@ -1,6 +1,7 @@
 """What a gradient through the lasso costs, and how right it is."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import jaxcomp as jc
 from benchmarks import lasso, lasso_problems, timing
 from benchmarks.lasso_problems import Workload
-from benchmarks.lasso_solvers import jaxopt_lasso, over_batch
+from benchmarks.lasso_solvers import SOLVERS, jaxopt_lasso, over_batch
 
 
 def _jaxcomp_lasso(A: jax.Array, b: jax.Array, lam: Any, tol: Any) -> jax.Array:
@@ -55,7 +56,16 @@ def _measure(name: str, workload: Workload, with_jaxopt: bool) -> Iterator[timin
     solvers = {"jaxcomp": _jaxcomp_lasso} | ({"jaxopt": jaxopt_lasso} if with_jaxopt else {})
     for solver, solve in solvers.items():
         alone = lasso.measure(name, workload, solver)
-        timed = timing.time_call(_gradient(solve, workload, alone.tolerance), budget=1.0)
+        differentiate = _gradient(solve, workload, alone.tolerance)
+        timed = timing.time_call(differentiate, budget=1.0)
+        if solver == "jaxcomp":  # In alternation, so that a busy machine slows both alike.
+            calls = (
+                functools.partial(SOLVERS[solver][1](workload), alone.tolerance),
+                differentiate,
+            )
+            rounds = [[timing.time_call(call, 0.1).best for call in calls] for _ in range(6)]
+            plain, both = np.min(rounds, axis=0).tolist()
+            alone, timed = dataclasses.replace(alone, seconds=plain), timed._replace(best=both)
         (_, x), gradient = timed.result
         error = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
         yield dataclasses.replace(alone, solver=f"{solver} solve", details={})

@@ -37,9 +37,9 @@ class Columnwise(Struct):
     positive: bool = static()
 
     @staticmethod
-    def of(lasso: Lasso, x: Array) -> "Columnwise":
-        """For a solve that starts at `x`."""
-        lam, unit = jnp.broadcast_to(lasso.lam, x.shape), lasso.inverse_norms() / lasso.noise(x)
+    def of(lasso: Lasso, noise: Array) -> "Columnwise":
+        """Given the `Certificate.noise` at the start."""
+        lam, unit = jnp.broadcast_to(lasso.lam, lasso.norms.shape), lasso.inverse_norms() / noise
         return Columnwise(lam, lasso.norms**2 + lasso.l2, unit, lasso.l2, lasso.positive)
 
     def violation(self, c: Array, bound: Array, unit: Array) -> Array:

@@ -40,6 +40,7 @@ class Certificate(Struct):
         violation: how far r is from feasible. It shows progress where the gap cannot.
         shortfall: what the solvers drive down. It is the gap, except that with a ridge term or
             phases the gap falls with the square of the error in x, and this with the error itself.
+        noise: the rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖.
     """
 
     value: Array
@@ -47,6 +48,7 @@ class Certificate(Struct):
     shrink: Array
     violation: Array
     shortfall: Array
+    noise: Array
 
 
 class Lasso(Struct):
@@ -89,15 +91,16 @@ class Lasso(Struct):
         x = soft_threshold(v, self.lam, step) / (1 + step * self.l2)
         return jnp.where(x > 0, x, 0) if self.positive else x
 
-    def noise(self, x: Array) -> Array:
-        """The rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖."""
-        (bb,), (xx,) = sums(abs_squared(self.b)), sums(abs_squared(self.norms * x))
-        return tree.epsilon(x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
-
-    def certify(self, point: Iterate, noise: Array | None = None) -> Certificate:
+    def certify(self, point: Iterate) -> Certificate:
         """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
-        x, noise = point.x, self.noise(point.x) if noise is None else noise
-        pull, size = self.pull(point.c), abs(x)
+        (bb,), (rr,) = sums(abs_squared(self.b)), sums(abs_squared(point.r))
+        (xx,) = sums(abs_squared(self.norms * point.x))
+        noise = tree.epsilon(point.x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
+        return self.certify_given(point.x, point.c, rr, noise)
+
+    def certify_given(self, x: Array, c: Array, rr: Array, noise: Array) -> Certificate:
+        """The same from the correlations, ‖r‖² and the noise."""
+        pull, size = self.pull(c), abs(x)
         excess = jnp.maximum(pull - self.lam, 0)
         # No multiple of r meets |⟨aⱼ, u⟩| ≤ 0, so a weight counts as at least the rounding there.
         lam = jnp.maximum(self.lam, 4 * noise * self.norms)
@@ -108,15 +111,14 @@ class Lasso(Struct):
 
         ridge = self.l2 / 2 * size**2
         penalty = weighted(self.lam, size) + ridge
-        aligned = jnp.real(jnp.conj(point.c) * x)
+        aligned = jnp.real(jnp.conj(c) * x)
         conjugate = excess * (excess / (2 * self.l2))
         penalty, shrunk, unshrunk, slackness = sums(
             penalty,
             abs(penalty - shrink * aligned),
             abs(penalty + conjugate - aligned),
-            abs(penalty + ridge - jnp.conj(point.c) * x),
+            abs(penalty + ridge - jnp.conj(c) * x),
         )
-        (rr,) = sums(abs_squared(point.r))
         shrunk += (1 - shrink) ** 2 * rr / 2
         # With a ridge term r itself is feasible, and unless l2 is tiny it gives the smaller gap.
         better = (self.l2 > 0) & (unshrunk < shrunk)
@@ -124,7 +126,7 @@ class Lasso(Struct):
         gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
         shortfall = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
-        return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall)
+        return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall, noise)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

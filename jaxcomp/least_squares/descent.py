@@ -40,10 +40,9 @@ class Descent(Struct):
     ledger: Ledger
 
 
-def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
+def descend(lasso: Lasso, start: Descent, goal: Array, noise: Array) -> Descent:
     """Iterate until the shortfall is at most `goal`, steps are rounding, or the ledger's limit."""
     metric = jnp.where(lasso.norms > 0, lasso.norms**2, 1)
-    noise = lasso.noise(start.point.x)
     # Rejections alone cannot go on for long, but NaN must not hang the loop.
     last_trial = start.ledger.counts.prox + 2 * jnp.minimum(start.ledger.limit, 2**28) + 64
 
@@ -59,18 +58,19 @@ def descend(lasso: Lasso, start: Descent, goal: Array) -> Descent:
 
         h = step.x - beta * last.step.x  # x − y
         hh, along = sums(metric * abs_squared(h), metric * jnp.real(jnp.conj(h) * step.x))
-        AhAh, steps = sums(abs_squared(dr - beta * last.step.r), abs_squared(dr))
-        accepted = AhAh <= L * hh + max(tree.epsilon(x), 1e-12) * steps
         moved = Iterate(x, point.r + step.r, point.c + step.c)
+        AhAh, steps, rr = sums(*map(abs_squared, (dr - beta * last.step.r, dr, moved.r)))
+        accepted = AhAh <= L * hh + max(tree.epsilon(x), 1e-12) * steps
         momentum = Momentum(step, jnp.where(along < 0, 1, t))
         point, momentum = tree.where(accepted, (moved, momentum), (point, last))
         curvature = jnp.where(hh > 0, AhAh / hh, L)
         L = jnp.where(accepted, jnp.maximum(L * _REGROWTH, 0.5), 1.2 * curvature)
 
-        certificate = lasso.certify(point, noise)
+        certificate = lasso.certify_given(x, moved.c, rr, noise)
         ledger = ledger.spent(prox=1).stepped(accepted, certificate.value, L)
-        idle = accepted & (16 * L * hh <= noise**2) & (16 * steps <= noise**2)
-        more = (certificate.shortfall > goal) & ~idle & (ledger.counts.prox < last_trial)
+        idle = 16 * jnp.maximum(L * hh, steps) <= noise**2
+        done = accepted & ((certificate.shortfall <= goal) | idle)
+        more = ~done & jnp.isfinite(L) & (ledger.counts.prox < last_trial)
         return Descent(point, momentum, L, ledger), more
 
     def unfinished(carry: tuple[Descent, Array]) -> Array:

@@ -124,7 +124,7 @@ class Rounds(Engine):
     def step(self, lasso: Lasso, state: EngineState) -> EngineState:
         assert state.momentum is not None
         begin = Descent(state.point, state.momentum, state.L, self._ledger(state, 32))
-        end = descend(lasso, begin, self.goal / 2)
+        end = descend(lasso, begin, self.goal / 2, state.certificate.noise)
         state = state.replace(L=end.L, momentum=end.momentum)
         return self._after(lasso, state, lasso.at(end.point.x), end.ledger.spent())
 

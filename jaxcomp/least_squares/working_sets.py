@@ -62,7 +62,8 @@ class WorkingSets(Engine):
         after = self._after(lasso, state.replace(L=L), point, ledger)
 
         # The inverse that the active-set method updates can be lost to rounding. FISTA cannot fail.
-        margin = 4 * tree.epsilon(state.x) * (state.value + tree.inner(lasso.b, lasso.b))
+        noise, eps = state.certificate.noise, tree.epsilon(state.x)
+        margin = 4 * (eps * state.value + noise * jnp.sqrt(2 * state.value))
         harmed = exact & ~(after.value <= state.value + margin)
         helped = (after.value < state.value - margin) | (
             after.certificate.gap < state.certificate.gap / 2
@@ -82,9 +83,9 @@ class WorkingSets(Engine):
             self.goal / 2, jnp.where(part.is_complete, 0, _PROGRESS * state.certificate.shortfall)
         )
         begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
-        unit = lasso.noise(state.x) / tree.epsilon(state.x)
-        fast = part.lasso.A.for_steps(part.lasso.norms, unit)
-        end = descend(part.lasso.replace(A=fast), begin, goal)
+        noise = state.certificate.noise
+        fast = part.lasso.A.for_steps(part.lasso.norms, noise / tree.epsilon(noise))
+        end = descend(part.lasso.replace(A=fast), begin, goal, noise)
         return part.extend(lasso, end.point.x), end.L, end.ledger.spent()
 
     def _solve(
@@ -92,7 +93,7 @@ class WorkingSets(Engine):
     ) -> Pass:
         solve = functools.partial(active_set.solve, slots=slots)
         if self.whole is not None:
-            data, point = active_set.Columnwise.of(lasso, state.x), state.point
+            data, point = active_set.Columnwise.of(lasso, state.certificate.noise), state.point
             end = solve(data, self.whole, point.x, point.c, state.value, ledger)
             assert end.r is not None
             return Iterate(end.x, end.r, end.c), state.L, end.ledger
@@ -108,7 +109,7 @@ class WorkingSets(Engine):
             if m > native.LONGEST:
                 gram = A.gram()
                 source = Gram(gram, c + product(gram, x))
-            data = active_set.Columnwise.of(part.lasso, x)
+            data = active_set.Columnwise.of(part.lasso, state.certificate.noise)
             end = native.fused(solve, data, source, x, c, state.value, ledger)
             return part.extend(lasso, end.x), state.L, end.ledger.spent()
 

@@ -97,7 +97,7 @@ def test_the_cost_model_matches_xla():
         start = engine.Start(None, norms, engine.DESCENT)
         state = engine.Rounds(LAM, jc.core.driver.Options.of(9, False, False)).init(lasso, start)
         begin = descent.Descent(state.point, state.momentum, state.L, state.ledger.replace(limit=9))
-        return descent.descend(lasso, begin, LAM).point.x
+        return descent.descend(lasso, begin, LAM, LAM).point.x
 
     m, n = 4000, 10_000
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,), (n,)]]
