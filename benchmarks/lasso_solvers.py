@@ -62,7 +62,7 @@ def scikit_learn(workload: Workload) -> Solve:
 
     def fit(A: Any, b: np.ndarray, tol: float, **options: Any) -> np.ndarray:
         options = {"precompute": False, "copy_X": False, "check_input": False} | options
-        return lasso_path(A, b, alphas=alphas, tol=tol, max_iter=10**6, **options)[1].T
+        return lasso_path(A, b, alphas=alphas, tol=tol, max_iter=10_000, **options)[1].T
 
     def solve(tol: float) -> np.ndarray:
         if workload.kind != "batch":
@@ -83,7 +83,7 @@ def celer(workload: Workload) -> Solve:
     A, alphas = _by_column(workload), np.atleast_1d(workload.lam) / len(workload.b)
 
     def solve(tol: float) -> np.ndarray:
-        options = {"alphas": alphas, "tol": tol, "max_iter": 200, "prune": True}
+        options = {"alphas": alphas, "tol": tol, "max_iter": 50, "max_epochs": 2000, "prune": True}
         x = celer_path(A, workload.b, "lasso", **options)[1].T
         return x if workload.kind == "path" else x[0]
 
@@ -95,12 +95,15 @@ def skglm(workload: Workload) -> Solve:
     from skglm import Lasso
 
     A, alpha = _by_column(workload), workload.lam / len(workload.b)
-    # Its tolerance is an absolute violation of the optimality conditions.
-    return lambda tol: (
-        Lasso(alpha, tol=100 * tol * alpha, max_iter=200, fit_intercept=False)
-        .fit(A, workload.b)
-        .coef_
-    )
+    # In float32 it may never meet its tolerance, and without these limits would run for hours.
+    limits = {"max_iter": 30, "max_epochs": 1500 if workload.b.dtype == np.float64 else 300}
+
+    def solve(tol: float) -> np.ndarray:
+        # That tolerance is an absolute violation of the optimality conditions.
+        model = Lasso(alpha, tol=100 * tol * alpha, fit_intercept=False, **limits)
+        return model.fit(A, workload.b).coef_
+
+    return solve
 
 
 def spams(workload: Workload) -> Solve:

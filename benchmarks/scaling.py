@@ -34,7 +34,9 @@ def sweep(
         with jax.enable_x64(dtype == "float64"):
             record = lasso.measure(f"{axis} {size:,}", workload.astype(dtype), solver)
             details = memory(workload.astype(dtype)) if solver == "jaxcomp" else {}
-        yield dataclasses.replace(record, details=details | {"axis": axis, "size": size})
+        yield dataclasses.replace(
+            record, details=record.details | details | {"axis": axis, "size": size}
+        )
 
 
 def run(quick: bool = False) -> Iterator[timing.Record]:
