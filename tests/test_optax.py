@@ -57,6 +57,14 @@ def test_fixed_points_are_minimisers(name, dtype):
     assert_solves(train(OPTIMIZERS[name], loss, np.ones(6, dtype), 2000), minimiser(), dtype)
 
 
+def test_adam_drops_whole_groups(dtype):
+    penalty = jc.prox.group_lasso(0.7, [0, 1, 0, 1, 2, 2])
+    expected = np.asarray(jc.minimize(loss, np.zeros(6), penalty, tol=1e-12).x)
+    assert np.flatnonzero(expected == 0).tolist() == [1, 3]
+    x = train(proximal_adam(WARM_UP, penalty), loss, np.ones(6, dtype), 2000)
+    assert_solves(x, expected, dtype)
+
+
 def test_a_plain_prox_after_adam_solves_another_problem():
     naive = train(optax.chain(optax.adam(1e-3), proximal(1e-3, L1)), loss, minimiser(), 2000)
     assert abs(naive - minimiser()).max() > 0.05

@@ -4,7 +4,8 @@ from jaxcomp.core.penalty import Penalty
 from jaxcomp.prox.barrier import log_barrier
 from jaxcomp.prox.blocks import along_axis, per_leaf
 from jaxcomp.prox.duality import conjugate
-from jaxcomp.prox.euclidean import group_lasso, l2, l2_ball, second_order_cone, sparse_group_lasso
+from jaxcomp.prox.euclidean import l2_ball, second_order_cone
+from jaxcomp.prox.groups import group_lasso, l2, sparse_group_lasso
 from jaxcomp.prox.linear import affine_set, box_section, half_space, hyperplane
 from jaxcomp.prox.moduli import huber, linf_ball
 from jaxcomp.prox.ordered import fused_lasso, monotone, sorted_l1, total_variation

@@ -14,7 +14,8 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
 from jaxcomp.prox.blocks import AlongAxis, PerLeaf
 from jaxcomp.prox.common import number, polish, ratio, times
-from jaxcomp.prox.euclidean import L2, GroupLasso, L2Ball, SecondOrderCone, SparseGroupLasso
+from jaxcomp.prox.euclidean import L2Ball, SecondOrderCone
+from jaxcomp.prox.groups import L2, GroupLasso, SparseGroupLasso
 from jaxcomp.prox.moduli import LInfBall
 from jaxcomp.prox.ordered import FusedLasso, Monotone, SortedL1, TotalVariation
 from jaxcomp.prox.rules import Rule

@@ -66,7 +66,7 @@ def test_bad_parameters_raise_or_are_flagged(make, bad, argument):
         (lambda: prox.scale(2.0, 2.0), "penalty must"),
         (lambda: prox.constrained(prox.l2(), prox.non_negative()), "penalty must be separable"),
         (lambda: prox.constrained(prox.l1(), prox.l2_ball()), "box must"),
-        (lambda: prox.add_quadratic(prox.l2(), ONES), "l2 refuses a metric"),
+        (lambda: prox.add_quadratic(prox.l2_ball(), ONES), "l2_ball refuses a metric"),
         (lambda: prox.conjugate(prox.huber()), "value must be given"),
         (lambda: prox.custom(jnp.sum, lambda v, step: v[1:]), "prox must return"),
     ],
