@@ -58,7 +58,7 @@ def test_fixed_points_are_minimisers(name, dtype):
 
 
 def test_adam_drops_whole_groups(dtype):
-    penalty = jc.prox.group_lasso(0.7, [0, 1, 0, 1, 2, 2])
+    penalty = jc.prox.group_lasso(0.4, [0, 1, 0, 1, 2, 2])
     expected = np.asarray(jc.minimize(loss, np.zeros(6), penalty, tol=1e-12).x)
     assert np.flatnonzero(expected == 0).tolist() == [1, 3]
     x = train(proximal_adam(WARM_UP, penalty), loss, np.ones(6, dtype), 2000)
