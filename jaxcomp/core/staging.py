@@ -6,19 +6,18 @@ a small cache that owns them, so that solving with ever new functions does not f
 """
 
 import collections
-import contextlib
 import functools
 import threading
 import types
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxcomp.core import inputs
 from jaxcomp.core.struct import Struct, static
+from jaxcomp.core.surroundings import Surroundings
 from jaxcomp.core.tree import PyTree
 
 _CACHE_SIZE = 32
@@ -66,16 +65,12 @@ class Parts:
 class Program:
     """The traced functions of one problem, and the jitted solvers that were run on them."""
 
-    def __init__(self, traced: PyTree, sources: list[Parts]) -> None:
-        self.traced = traced
+    def __init__(self, trace: Callable[[], PyTree], functions: PyTree) -> None:
+        self.surroundings = Surroundings(functions)
+        self.traced = trace()
+        # What tracing itself changes, such as a count of calls, is not data.
+        self.surroundings.ignore_changes(functions)
         self._solvers: dict[Callable[..., Any], Callable[..., Any]] = {}
-        # Taken after tracing, and kept alive so that no other object can reuse an address.
-        self._free = _free_values([source.others for source in sources])
-
-    def is_current(self, sources: list[Parts]) -> bool:
-        """Whether the functions still reach the values that they were traced with."""
-        now = _free_values([source.others for source in sources])
-        return list(map(id, now)) == list(map(id, self._free))
 
     def jit(self, solver: Callable[..., Any]) -> Callable[..., Any]:
         """`solver` under `jit`, with compiled code that lasts only as long as this program."""
@@ -100,8 +95,10 @@ def program(trace: Callable[[], PyTree], sources: list[Parts], options: Hashable
     )
     with _lock:
         found = _programs.pop(key, None)
-    if found is None or not found.is_current(sources):
-        found = Program(trace(), sources)
+    functions = [source.others for source in sources]
+    if found is None or found.surroundings.changes(functions):
+        del found  # While it lives, JAX reuses its copy of a NumPy array that has changed since.
+        found = Program(trace, functions)
     # A tracer that a function closed over is valid for this call only.
     if not inputs.is_traced(found.traced):
         with _lock:
@@ -127,43 +124,3 @@ def _forget_dead(reference: weakref.ref) -> None:
         for key in list(_programs):
             if any(reference is part for signature in key[0] for part in signature[2]):
                 _programs.pop(key, None)
-
-
-def _free_values(functions: PyTree) -> list[Any]:
-    """The arrays and floats that these functions reach by name or through `self`.
-
-    Rebinding one, as re-running a notebook cell does, must not return the old problem's answer.
-    """
-    values, seen, pending = [], set(), jax.tree.leaves(functions)
-    homes = {getattr(function, "__module__", None) for function in pending}
-    while pending:
-        item = pending.pop()
-        if isinstance(item, jax.Array | np.ndarray | np.generic | float):
-            values.append(item)
-        elif id(item) not in seen:
-            seen.add(id(item))
-            pending.extend(_references(item, homes))
-    return values
-
-
-def _references(item: Any, homes: set[Any]) -> Iterator[Any]:
-    if isinstance(item, types.FunctionType) and item.__module__ in homes:
-        for cell in item.__closure__ or ():
-            with contextlib.suppress(ValueError):  # The variable has no value yet.
-                yield cell.cell_contents
-        yield from (item.__globals__.get(name) for name in _names(item.__code__))
-    elif isinstance(item, types.MethodType):
-        yield from (item.__func__, item.__self__)
-    elif isinstance(item, functools.partial):
-        yield from (item.func, *item.args, *item.keywords.values())
-    elif isinstance(item, dict | list | tuple) and len(item) <= 100:
-        yield from item.values() if isinstance(item, dict) else item
-    elif type(item).__module__ in homes:
-        yield from getattr(item, "__dict__", {}).values()
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
