@@ -111,6 +111,19 @@ class TestEveryMethod:
     def test_a_far_start_does_not_loosen_the_answer(self, name, dtype):
         assert_solved(solve(name, dtype, x0=1e5 * RAMP), X, dtype)
 
+    def test_a_very_far_start_is_not_taken_for_a_minimum_at_the_origin(self, name, dtype):
+        solution = solve(name, dtype, x0=by_precision(dtype, 1e12, 1e24) * RAMP)
+        if solution.converged or name in ("Panoc", "Fista"):
+            assert_solved(solution, X, dtype)
+
+    @pytest.mark.parametrize("bound", [0.0, -1.0])
+    def test_a_hard_push_on_a_bound_does_not_loosen_the_rest(self, name, dtype, bound):
+        push = np.r_[by_precision(dtype, 1e5, 1e11), np.zeros(N - 1)]
+        lower = np.r_[bound, np.full(N - 1, -np.inf)]
+        rest = np.linalg.lstsq(A[:, 1:], b - bound * A[:, 0])[0]
+        solution = solve(name, dtype, linear=push, lower=lower, lam=0.0)
+        assert_solved(solution, np.r_[bound, rest], dtype, 10)
+
     def test_a_start_outside_the_constraint(self, name, dtype):
         solution = solve(name, dtype, x0=-5 * RAMP, lower=0.0)
         assert_solved(solution, reference_lasso(A, b, LAM, positive=True), dtype)

@@ -203,8 +203,19 @@ def test_a_rebound_variable_is_not_stale():
     def f(x):
         return distance(x, target)
 
-    for target in (np.ones(2), np.full(2, 5.0)):
+    for target in (np.ones(2), np.full(2, 5.0), 3):
         np.testing.assert_allclose(jc.minimize(f, np.zeros(2)).x, target, atol=1e-6)
+
+
+def test_an_array_refilled_in_place_is_not_stale():
+    def f(x):
+        return jnp.sum((x - target) ** 2)
+
+    target = np.empty(2)
+    with jax.enable_x64(False):
+        for level in (1, 4):
+            target[:] = level
+            np.testing.assert_allclose(jc.minimize(f, np.zeros(2)).x, level, atol=1e-4)
 
 
 def test_fresh_functions_are_released():
@@ -244,3 +255,12 @@ def test_progress_shows_one_bar_for_a_batch(capfd):
     )
     assert shown.count("\n") == 1
     assert "callback" not in str(jax.make_jaxpr(lambda b: solve(b, False))(b))
+
+
+@pytest.mark.parametrize("method", [jc.Panoc(), jc.Fista()], ids=["panoc", "fista"])
+def test_an_endless_valley_does_not_converge(method):
+    def valley(x):
+        return (x[0] - x[1]) ** 2 - x.sum() / 100
+
+    with pytest.warns(jc.ConvergenceWarning):
+        assert not jc.minimize(valley, np.float32([1, 2]), method=method).converged

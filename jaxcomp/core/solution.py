@@ -46,8 +46,8 @@ _ADVICE = {
         "that it is convex if the method needs that."
     ),
     Status.NON_FINITE: (
-        "A NaN or an infinity appeared: check the data, the start, and that the problem is "
-        "bounded below."
+        "A NaN or an infinity appeared: check the data and its scale, the start, and that the "
+        "problem is bounded below."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range: repeat the call outside jit and vmap to see which."

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -64,19 +65,22 @@ class Plateau(Struct):
     Attributes:
         best: the smallest residual so far.
         f: f when it last changed by more than rounding.
-        idle: iterations since `best` improved.
+        lowest: φ when it last fell by more than rounding.
+        idle: iterations since `best` or `lowest` improved.
         still: iterations since `best` improved or `f` changed.
     """
 
     best: Array
     f: Array
+    lowest: Array
     idle: Array
     still: Array
 
     @staticmethod
     def at(state: State) -> "Plateau":
         """No plateau yet."""
-        return Plateau(jnp.full_like(state.residual, jnp.inf), state.oracle.f, *[jnp.int32(0)] * 2)
+        unknown, zero = jnp.full_like(state.residual, jnp.inf), jnp.int32(0)
+        return Plateau(unknown, state.oracle.f, state.value, zero, zero)
 
     def after(self, state: State, residual: Array | None = None) -> "Plateau":
         """The watch after an iteration that ended at `state`, where the rule saw `residual`.
@@ -87,10 +91,12 @@ class Plateau(Struct):
         residual = state.residual + state.rounding if residual is None else residual
         better = residual < self.best
         moved = abs(state.oracle.f - self.f) > 16 * tree.epsilon(state.x) * abs(self.f)
+        fell = self.lowest - state.value > 16 * tree.epsilon(state.x) * abs(state.value)
         return Plateau(
             best=jnp.where(better, residual, self.best),
             f=jnp.where(moved, state.oracle.f, self.f),
-            idle=jnp.where(better, 0, self.idle + 1),
+            lowest=jnp.where(fell, state.value, self.lowest),
+            idle=jnp.where(better | fell, 0, self.idle + 1),
             still=jnp.where(better | moved, 0, self.still + 1),
         )
 
@@ -106,6 +112,26 @@ class Plateau(Struct):
         )
 
 
+class _Growth(Struct):
+    """‖x‖ and φ at the last two iterates that doubled ‖x‖, the older first."""
+
+    older: tuple[Array, Array]
+    newer: tuple[Array, Array]
+
+    def after(self, size: Array, value: Array) -> "_Growth":
+        return tree.where(size > 2 * self.newer[0], _Growth(self.newer, (size, value)), self)
+
+    def has_ended(self, size: Array, state: State) -> Array:
+        """Whether the slope of φ is now well below what it was on the way here.
+
+        Down an endless valley it never is, while the tolerance grows with x until it is met.
+        """
+        distance, gain = size - self.older[0], abs(self.older[1] - state.value)
+        gain += 16 * tree.epsilon(state.x) * abs(state.value)
+        level = 4 * (state.residual + state.rounding) * distance <= gain
+        return level | (distance < size / 4) | (self.older[1] == state.value)
+
+
 class _Scale(Struct):
     """The memo of `SmallResidual`."""
 
@@ -113,6 +139,8 @@ class _Scale(Struct):
     remeasure_below: Array  # the residual at which to measure it again
     first_residual: Array
     first_size: Array  # ‖x₀‖
+    least_size: Array  # what ‖x‖ counts as at least
+    growth: _Growth
     plateau: Plateau
 
 
@@ -134,25 +162,41 @@ class SmallResidual(StoppingRule):
     def init(self, problem: Problem, state: State) -> Check:
         measured = state.rounding / tree.epsilon(state.x)  # the first L came from the same probe
         size = problem.metric.norm(state.x)
-        memo = _Scale(measured, state.residual / 100, state.residual, size, Plateau.at(state))
+        # A solution at the origin has no size, so x counts as at least the rounding of the start.
+        # That is capped at the rounding of 1, or a far start would loosen the answer.
+        capped = jax.tree.map(lambda leaf: jnp.minimum(abs(leaf), 1), state.x)
+        memo = _Scale(
+            sensitivity=measured,
+            remeasure_below=state.residual / 100,
+            first_residual=state.residual,
+            first_size=size,
+            least_size=tree.epsilon(state.x) * problem.metric.norm(capped),
+            growth=_Growth((size, state.value), (size, state.value)),
+            plateau=Plateau.at(state),
+        )
         slope = problem.metric.dual_norm(state.oracle.grad)
-        converged = self._met(problem, state, memo, slope, trust_zero=jnp.asarray(True))
+        converged, proxes = self._confirmed(problem, state, memo, slope, jnp.asarray(True))
         status = first_status((converged, Status.CONVERGED))
-        return Check(state.residual, status, Counts.zero(), memo)
+        return Check(state.residual, status, Counts.zero().plus(prox=proxes), memo)
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
-        memo = check.memo.replace(plateau=check.memo.plateau.after(state))
+        memo, size = check.memo, problem.metric.norm(state.x)
+        memo = memo.replace(
+            plateau=memo.plateau.after(state), growth=memo.growth.after(size, state.value)
+        )
         slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
         stuck = memo.plateau.reached(state, slope, num_steps)
-        size = problem.metric.norm(state.x)
         moved = size != memo.first_size
         due = self._met(problem, state, memo, slope, moved) | stuck
         due = state.accepted & (due | (state.residual < memo.remeasure_below))
 
-        def measure() -> tuple[Array, Array]:
-            return line_search.sensitivity(problem, state.oracle), state.residual / 100
+        def measure() -> tuple[Array, ...]:
+            fresh = memo.replace(sensitivity=line_search.sensitivity(problem, state.oracle))
+            verdict = self._confirmed(problem, state, fresh, slope, moved)
+            return fresh.sensitivity, state.residual / 100, *verdict
 
-        measured, next_at = control.when(due, measure, (memo.sensitivity, memo.remeasure_below))
+        unchanged = (memo.sensitivity, memo.remeasure_below, *[jnp.asarray(False)] * 2)
+        measured, next_at, converged, proxes = control.when(due, measure, unchanged)
         memo = memo.replace(sensitivity=measured, remeasure_below=next_at)
         # Stuck with hardly any progress is not the dtype's doing.
         far = (state.residual + state.rounding > (measured + slope) / 10) & (
@@ -161,29 +205,54 @@ class SmallResidual(StoppingRule):
         # An unbounded problem ends where the next square would overflow.
         runaway = jnp.maximum(size**2, abs(state.oracle.f)) > jnp.finfo(size.dtype).max ** 0.9
         status = first_status(
-            (self._met(problem, state, memo, slope, moved), Status.CONVERGED),
+            (converged, Status.CONVERGED),
             (stuck & runaway, Status.NON_FINITE),
             (stuck & far, Status.LINE_SEARCH_FAILED),
             (stuck, Status.STALLED),
         )
         calls = jnp.where(due, len(line_search.probe_distances(state.x)), 0)
-        return Check(state.residual, status, check.counts.plus(f=calls, grad=calls), memo)
+        return Check(state.residual, status, check.counts.plus(calls, calls, proxes), memo)
+
+    def _confirmed(
+        self, problem: Problem, state: State, memo: _Scale, slope: Array, trust_zero: Array
+    ) -> tuple[Array, Array]:
+        """Whether the solve has converged, and whether it took a prox to tell.
+
+        A coordinate that a bound or a kink holds exactly adds no rounding to the residual, so its
+        part of ∇f, however large, must not excuse the others.
+        """
+        point = state.oracle
+
+        def free_slope() -> Array:
+            T = problem.descend(point.x, point.grad, 1 / state.L)
+            free = jax.tree.map(lambda t, x, g: jnp.where(t != x, g, 0), T, point.x, point.grad)
+            return problem.metric.dual_norm(free, unit=state.L)
+
+        def explained(slope: Array) -> Array:
+            return state.residual <= self._limit(problem, state, memo, slope)
+
+        met = self._met(problem, state, memo, slope, trust_zero)
+        doubtful = met & ~explained(jnp.zeros_like(slope))
+        return met & explained(control.when(doubtful, free_slope, slope)), doubtful
 
     def _met(
         self, problem: Problem, state: State, memo: _Scale, slope: Array, trust_zero: Array
     ) -> Array:
+        limit = self._limit(problem, state, memo, slope)
+        # Where f is flat there is no scale at all, and nothing for a lost step to hide.
+        flat = trust_zero & (slope == 0) & (state.residual == 0)
+        return flat | ((state.residual + state.rounding <= limit) & jnp.isfinite(limit))
+
+    def _limit(self, problem: Problem, state: State, memo: _Scale, slope: Array) -> Array:
         eps, dtype = tree.epsilon(state.x), state.residual.dtype
         tol, atol = jnp.asarray(self.tol, dtype), jnp.asarray(self.atol, dtype)
         # The line search's own L‖x‖ caps a probe that strayed onto a steep wall.
         scale = jnp.minimum(memo.sensitivity, 1000 * state.rounding / eps)
-        # A solution at the origin has no size, so x counts as at least the rounding of the start.
         size = problem.metric.norm(state.x)
-        scale *= jnp.maximum(1, eps * memo.first_size / jnp.where(size > 0, size, jnp.inf))
+        scale *= jnp.maximum(1, memo.least_size / jnp.where(size > 0, size, jnp.inf))
         # ∇f is large where a constraint holds x back; it earns only an allowance for rounding.
-        limit = atol + tol * scale + jnp.minimum(tol, eps**0.75) * slope
-        # Where f is flat there is no scale at all, and nothing for a lost step to hide.
-        flat = trust_zero & (slope == 0) & (state.residual == 0)
-        return flat | ((state.residual + state.rounding <= limit) & jnp.isfinite(limit))
+        relative = tol * scale + jnp.minimum(tol, eps**0.75) * slope
+        return atol + jnp.where(memo.growth.has_ended(size, state), relative, 0)
 
 
 class KnownValue(StoppingRule):
