@@ -165,6 +165,28 @@ def test_the_condition_number_is_not_squared():
     np.testing.assert_allclose(jax.grad(lambda p: x(p).sum())(curvature), 1 / curvature, rtol=1e-3)
 
 
+def test_little_curvature_is_not_taken_for_none(rng):
+    design = (rng.normal(size=(200, 3)) * [1e4, 1, 1]).astype(np.float32)
+    target = (design @ [1e-4, 1, -2]).astype(np.float32)
+
+    def total(target):
+        return jc.minimize(least_squares, np.float32([1e-4, 1, -2]), args=(design, target)).x.sum()
+
+    assert_close(jax.grad(total)(target), np.linalg.pinv(design.astype(float)).sum(0), np.float32)
+
+
+def test_a_bound_with_a_small_multiplier_is_active():
+    def last(parameters):
+        centre, upper = parameters
+
+        def f(x):
+            return 5e3 * (x[0] - 0.5) ** 2 + (x[1] - centre) ** 2 / 2
+
+        return jc.minimize(f, np.float32([0.5, 100]), jc.prox.box(-np.inf, upper)).x[1]
+
+    np.testing.assert_array_equal(jax.grad(last)(np.float32([100.01, 100])), [0, 1])
+
+
 def test_complex_variables():
     def modulus_and_phase(target):
         x = jc.minimize(lambda x: abs(x - target) ** 2 / 2, 0j, jc.prox.l1(1.0), tol=1e-12).x

@@ -48,7 +48,7 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
 
     g, hessian = jax.linearize(lambda x: gradient(change.values, x), x)
     t = _step_length(hessian, x, g)
-    v = tree.add_scaled(x, -t, g)
+    v = jax.tree.map(_moved, tree.add_scaled(x, -t, g), x, g)
     _, jacobian = jax.linearize(lambda v: at(change.values).prox(v, t), v)
     dg, dp = jax.jvp(lambda p: (gradient(p, x), at(p).prox(v, t)), (change.values,), (d_values,))[1]
 
@@ -71,6 +71,14 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
     dx = tree.add(jacobian(from_real(u)), dp)
     _, d_output = jax.jvp(lambda p, x: _report(at(p), x), (change.values, x), (d_values, dx))
     return rule.guarded(ok, d_output, change.tangents)
+
+
+def _moved(v: Array, x: Array, g: Array) -> Array:
+    """v = x − t·g, but a step that rounds away still leaves x: a bound must show as active."""
+    if jnp.iscomplexobj(v):
+        return v
+    now, x, g = rule.frozen((v, x, g))
+    return v + jnp.where((now == x) & (g != 0), jnp.nextafter(x, -g * jnp.inf) - x, 0)
 
 
 def _step_length(hessian: Matvec, x: PyTree, g: PyTree) -> Array:

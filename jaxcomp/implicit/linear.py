@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,25 +38,33 @@ class ConjugateGradient(Checked):
         """Solve matvec(x) = b.
 
         If b has a part in the null space, the first run meets a direction without curvature. Then
-        x = S⁺(S⁺(S·b)) takes two more runs, both on systems that have a solution.
+        x = S⁺(S⁺(S·b)) takes two more runs, both on systems that have a solution. A fourth tries
+        what that leaves of b, since the curvature may only have been small. Its answer counts if
+        a fresh product confirms the curvature along it, which rounding noise would not.
         """
         eps = tree.epsilon(b)
         tol = jnp.asarray(eps**0.85 if self.tol is None else self.tol, tree.real_dtype(b))
         limit = min(10 * tree.size(b) + 100, 2**30) if self.max_steps is None else self.max_steps
 
-        def attempt(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
-            phase, last, _ = carry
-            rhs = control.when(phase == 1, lambda: matvec(b), last)
-            run = _iterate(matvec, rhs, tol, limit)
+        def attempt(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
+            phase, rhs, x = carry
+            flat = jnp.where(phase == 3, 100 * eps**2, 4 * eps).astype(tol.dtype)
+            run = _iterate(matvec, rhs, tol, limit, flat)
+            z = run.best_x
             # What the second run leaves in the null space keeps the third from finishing.
             good = run.best <= jnp.where(phase == 0, tol, jnp.maximum(tol, eps**0.5))
-            retry = (phase == 0) & ~good & run.singular
-            phase = jnp.where(retry | ((phase == 1) & good), phase + 1, 3)
-            return phase, run.best_x, good
+            more = jnp.where(phase == 0, ~good & run.singular, good)
+            image = control.when(more & (phase != 1), lambda: matvec(tree.where(good, z, b)), z)
 
-        carry = (jnp.int32(0), b, jnp.asarray(False))
-        _, x, good = control.while_loop(lambda carry: carry[0] < 3, attempt, carry)
-        return jax.tree.map(lambda leaf: jnp.where(good, leaf, jnp.nan), x)
+            direction = tree.scale(1 / tree.max_abs(z), z)
+            energy = tree.inner(direction, rhs)
+            confirmed = abs(tree.inner(direction, image) - energy) < abs(energy) / 100
+            mended = tree.where(good & confirmed, tree.add(x, z), x)
+            x = tree.where(phase == 3, mended, tree.scale(jnp.where(good, 1, jnp.nan), z))
+            rhs = tree.where(phase == 2, tree.sub(b, image), image)
+            return jnp.where(more, phase + 1, 4), rhs, x
+
+        return control.while_loop(lambda carry: carry[0] < 4, attempt, (jnp.int32(0), b, b))[2]
 
 
 class _Run(Struct):
@@ -74,7 +81,8 @@ class _Run(Struct):
     steps: Array
 
 
-def _iterate(matvec: Matvec, b: PyTree, tol: Array, limit: int) -> _Run:
+def _iterate(matvec: Matvec, b: PyTree, tol: Array, limit: int, flat: Array) -> _Run:
+    """Run until the curvature along a direction is at most `flat` times the largest."""
     # In units of its largest entry first, a tiny cotangent cannot underflow when squared.
     peak = tree.max_abs(b)
     b = tree.scale(1 / jnp.where(peak > 0, peak, 1), b)
@@ -88,7 +96,7 @@ def _iterate(matvec: Matvec, b: PyTree, tol: Array, limit: int) -> _Run:
         q = matvec(run.p)
         pq, pp = tree.inner(run.p, q), tree.inner(run.p, run.p)
         largest = jnp.maximum(run.largest, abs(pq) / pp)
-        singular = abs(pq) / pp <= 4 * tree.epsilon(b) * largest
+        singular = abs(pq) / pp <= flat * largest
         alpha = jnp.where(singular, 0, run.rr / pq)
         x, r = tree.add_scaled(run.x, alpha, run.p), tree.add_scaled(run.r, -alpha, q)
         rr = tree.inner(r, r)
