@@ -45,6 +45,15 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return lax.while_loop(condition, lambda now: vary_like(body(now), carry), carry)
 
 
+def opaque(x: T) -> T:
+    """`x`, hidden from constant folding.
+
+    Data that a caller's jitted function closes over is a constant, and XLA would spend minutes
+    multiplying it in its interpreter.
+    """
+    return jax.tree.map(lax.optimization_barrier, x)
+
+
 def on_mesh(x: T) -> T:
     """`x` with its plain arrays and numbers replicated over the explicit mesh, if one is in force.
 

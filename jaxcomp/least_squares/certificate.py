@@ -106,7 +106,7 @@ class Lasso(Struct):
         lam = jnp.maximum(self.lam, 4 * noise * self.norms)
         overshoot = jnp.where(pull > lam, pull / lam, 1)
         drift = jnp.maximum(excess - self.l2 * size, 0) * self.inverse_norms()
-        overshoot, violation = maxima(overshoot, drift)
+        overshoot, violation, largest = maxima(overshoot, drift, size)
         shrink = 1 / overshoot
 
         ridge = self.l2 / 2 * size**2
@@ -124,6 +124,10 @@ class Lasso(Struct):
         better = (self.l2 > 0) & (unshrunk < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
         gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
+        # Data whose squares underflow proves nothing, and nor does data whose squares overflow.
+        least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
+        gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)
+        gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
         shortfall = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall, noise)

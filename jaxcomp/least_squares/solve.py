@@ -86,7 +86,7 @@ def path(
 
 def _assemble(given: Arguments, lam: Array) -> Lasso:
     real = jnp.finfo(given.dtype).dtype
-    A = given.A.astype(given.dtype).prepared()
+    A = control.opaque(given.A).astype(given.dtype).prepared()
     norms = jnp.sqrt(frozen(A).squared_norms())
     b, l2 = given.b.astype(given.dtype), jnp.asarray(given.l2).astype(real)
     return Lasso(A, b, lam.astype(real), l2, norms, given.positive)

@@ -1,6 +1,7 @@
 """`vmap` of the lasso, under both batching strategies."""
 
 import functools
+import re
 
 import jax
 import numpy as np
@@ -114,3 +115,12 @@ def test_constant_and_repeated_arguments_of_a_native_routine():
     square = A[:, :20]
     codes = jax.jit(lambda: jax.vmap(jc.lasso, (None, 0, None))(square, square, 0.1).x)()
     np.testing.assert_allclose(codes[0], reference_lasso(square, square[0], 0.1), atol=1e-9)
+
+
+def test_a_matrix_that_jit_closes_over_is_not_multiplied_by_the_compiler(rng):
+    """XLA's constant folding takes minutes over a large Gram matrix."""
+    matrix = rng.normal(size=(6, 11))
+    batch = jax.jit(lambda signals: jax.vmap(jc.lasso, (None, 0, None))(matrix, signals, 0.1).x)
+    text = batch.lower(np.ones((4, 6))).compile().as_text()
+    assert re.search(r"f64\[11,11\]\S* (dot|fusion)\(", text)
+    assert not re.search(r"f64\[(11,11|121)\]\S* constant\(", text)

@@ -114,6 +114,18 @@ def test_scaling(factor, dtype):
     assert_close(solve_and_certify(A * factor, b * factor, 0.1 * factor**2, dtype).x, x, dtype)
 
 
+@pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning")
+@pytest.mark.parametrize(("of_A", "of_b"), [(1e20, 1), (1, 1e-20), (1, 1e20), (1e-25, 1)])
+def test_data_whose_squares_leave_the_range_is_flagged(of_A, of_b):
+    A, b = WIDE
+    assert not solve(A * of_A, b * of_b, 0.1 * of_A * of_b, np.float32).converged
+
+
+def test_a_tiny_signal_below_the_threshold_is_exactly_zero():
+    solution = solve(WIDE[0], WIDE[1] * 1e-20, 0.1, np.float32)
+    assert solution.converged and not solution.x.any()
+
+
 def test_tiny_lam_on_noiseless_data_and_a_full_support(rng):
     A, x = WIDE[0], np.r_[1.0, -2.0, 3.0, np.zeros(47)]
     np.testing.assert_allclose(solve_and_certify(A, A @ x, 1e-7).x, x, atol=1e-5)
