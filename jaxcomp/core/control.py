@@ -104,6 +104,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     Under `vmap`, `lax.cond` would always compute, on a copy of any shared data for each member.
     This copies nothing, and skips the work if no member needs it.
     """
+    otherwise = on_mesh(otherwise)
     return cond(
         any_in_batch(condition),
         lambda: tree.where(condition, compute(), otherwise),

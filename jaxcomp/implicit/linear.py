@@ -48,7 +48,7 @@ class ConjugateGradient(Checked):
 
         def attempt(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
             phase, rhs, x = carry
-            flat = jnp.where(phase == 3, 100 * eps**2, 4 * eps).astype(tol.dtype)
+            flat = jnp.where(phase == 3, 100 * eps**2, jnp.full_like(tol, 4 * eps))
             run = _iterate(matvec, rhs, tol, limit, flat)
             z = run.best_x
             # What the second run leaves in the null space keeps the third from finishing.
@@ -60,7 +60,8 @@ class ConjugateGradient(Checked):
             energy = tree.inner(direction, rhs)
             confirmed = abs(tree.inner(direction, image) - energy) < abs(energy) / 100
             mended = tree.where(good & confirmed, tree.add(x, z), x)
-            x = tree.where(phase == 3, mended, tree.scale(jnp.where(good, 1, jnp.nan), z))
+            answer = tree.scale(jnp.where(good, jnp.ones_like(tol), jnp.nan), z)
+            x = tree.where(phase == 3, mended, answer)
             rhs = tree.where(phase == 2, tree.sub(b, image), image)
             return jnp.where(more, phase + 1, 4), rhs, x
 
