@@ -57,6 +57,7 @@ def test_every_method_has_the_same_derivative(name):
     np.testing.assert_allclose(slope, central_difference(lambda h: loss(LAM + h)[0]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_scale_start_and_cotangent_do_not_matter(dtype):
     @jax.jit
     def pull_back(cotangent, factor, x0):
@@ -137,6 +138,7 @@ def test_value_sees_penalties_and_constraints():
     np.testing.assert_allclose(jax.grad(value, (0, 1))(0.5, 1.0), [2.5, -3.5], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_singular_systems(dtype):
     """Duplicate columns share the derivative of one; an empty support has none."""
     j = np.flatnonzero(X)[0]
@@ -199,6 +201,7 @@ def test_complex_variables():
     assert_close(jax.grad(modulus_and_phase)(3 + 4j), jax.grad(exact)(3 + 4j))
 
 
+@pytest.mark.slow
 def test_a_prox_that_is_itself_a_solve():
     def prox(v, step, weight):
         nearest = lambda x: jnp.sum((x - v) ** 2) / 2  # noqa: E731
@@ -243,6 +246,7 @@ def test_a_failed_solve_has_nan_derivatives_unless_it_is_masked():
     ],
     ids=["too few steps", "wrong", "jax's"],
 )
+@pytest.mark.slow
 def test_a_users_linear_solver(solver, works):
     slope = jax.grad(lambda lam: WEIGHTS @ solve(lam, linear_solver=solver).x)(LAM)
     expected = WEIGHTS @ lasso_jacobians(A, X)[0] if works else np.nan

@@ -29,14 +29,18 @@ DEFAULTS = {
     "logarithmic": 0.0,
     "constant": 0.0,
     "lam": LAM,
-    "lower": -np.inf,
+    "lower": np.full(N, -np.inf),
     "upper": np.inf,
     "L0": 1.0,
     "mu": MU,
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning")
-every_method = pytest.mark.parametrize("name", METHOD_NAMES)
+QUICK = ("Accelerated", "Fista", "Panoc")
+every_method = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in METHOD_NAMES],
+)
 
 
 def f(x, A, p):
@@ -61,7 +65,10 @@ def _solve(name, A, p, tol):
 
 
 def parameters(dtype, **changes):
-    return {key: np.asarray(value, dtype) for key, value in (DEFAULTS | changes).items()}
+    return {
+        key: np.broadcast_to(value, np.shape(DEFAULTS[key])).astype(dtype)
+        for key, value in (DEFAULTS | changes).items()
+    }
 
 
 def solve(name, dtype, tol=None, **changes):

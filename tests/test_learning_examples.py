@@ -4,6 +4,7 @@ import pathlib
 import runpy
 
 import jax
+import pytest
 
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 
@@ -13,11 +14,13 @@ def run(name, **options):
         return runpy.run_path(str(EXAMPLES / name))["main"](**options)
 
 
+@pytest.mark.slow
 def test_tuned_weights_beat_the_best_single_weight():
     single, tuned = run("tune_weights.py", steps=30, count=256)
     assert tuned < 0.7 * single
 
 
+@pytest.mark.slow
 def test_a_learned_dictionary_beats_a_sampled_one():
     sampled, learned = run("learn_dictionary.py", steps=100)
     assert learned < 0.92 * sampled

@@ -31,7 +31,7 @@ def run(*command, cwd=ROOT, **variables):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path):
     """The blocks of a page share a namespace, and JAX has its default settings."""
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)))

@@ -109,6 +109,7 @@ def test_a_flat_minimum(dtype):
     assert solution.converged and solution.value <= by_precision(dtype, 1e-9, 1e-14)
 
 
+@pytest.mark.slow
 def test_unbounded_along_one_axis_never_converges(dtype):
     with pytest.warns(jc.ConvergenceWarning):
         assert not jc.minimize(lambda x: x[0] ** 2 - x[1], np.ones(2, dtype)).converged
@@ -207,6 +208,7 @@ def test_a_rebound_variable_is_not_stale():
         np.testing.assert_allclose(jc.minimize(f, np.zeros(2)).x, target, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_array_refilled_in_place_is_not_stale():
     def f(x):
         return jnp.sum((x - target) ** 2)

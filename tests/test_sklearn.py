@@ -58,6 +58,7 @@ def assert_same_fit(ours, theirs, tolerance):
 
 @each_estimator
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.slow
 def test_scikit_learns_checks(model):
     check_estimator(model)
     check_dataframe_column_names_consistency(type(model).__name__, model)

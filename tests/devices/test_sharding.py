@@ -113,6 +113,7 @@ def test_a_path_on_a_sharded_matrix():
 
 @both_meshes
 @pytest.mark.parametrize("what", ["data", "variables"])
+@pytest.mark.slow
 def test_minimize(what, kind):
     mesh = make_mesh(kind)
     rows, columns = ("d", None) if what == "data" else (None, "d")

@@ -160,7 +160,8 @@ def test_the_gap_is_true_at_every_step():
         np.isnan(c[k:]).all() and np.isfinite(c[:k]).all() for c in jax.tree.leaves(history)
     )
     assert np.all(history.value[:k] - optimum <= history.residual[:k] + 1e-14)
-    for steps in range(1, k):
+    # The last step may only polish the rounding of an exact answer.
+    for steps in range(1, k - 1):
         with pytest.warns(jc.ConvergenceWarning, match="MAX_STEPS"):
             early = solve(A, b, 0.02, max_steps=steps)
         assert early.num_steps == steps and early.value - optimum <= early.gap

@@ -75,6 +75,7 @@ def test_hessian():
 
 
 @pytest.mark.parametrize("form", ["sparse", "closure", "method"])
+@pytest.mark.slow
 def test_other_routes(form):
     def solve(scale, lam):
         if form == "sparse":
@@ -88,6 +89,7 @@ def test_other_routes(form):
     assert_close(jax.grad(lambda *p: score(solve(*p)), (0, 1))(1.0, LAM), expected)
 
 
+@pytest.mark.slow
 def test_large_supports_and_duplicate_columns(rng):
     """FISTA shares a coefficient between duplicates, which makes the system singular."""
     matrix = rng.normal(size=(500, 1000)) / np.sqrt(500)

@@ -53,6 +53,7 @@ def test_zero_free_and_badly_scaled_columns(form, rng):
 
 
 @pytest.mark.parametrize("form", ["scipy", "shuffled bcoo"])
+@pytest.mark.slow
 def test_working_sets_with_very_uneven_lengths(form, rng):
     dense = rng.normal(size=(1500, 2000)) * (rng.random((1500, 2000)) < 0.01)
     dense[0], dense[:, :3] = rng.normal(size=2000), rng.normal(size=(1500, 3))

@@ -60,6 +60,7 @@ def indicator(x):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_counts_are_true(method):
     p = instance(0)
     calls.clear()

@@ -29,6 +29,7 @@ def square(x, A, b):
 
 @primal_dual
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_averaged_dual_point(kind, seed):
     p = generate(seed)
     d = np.sum(p.A**2, 0)
@@ -105,6 +106,7 @@ def test_bad_stopping_rules(options, message):
         jc.lasso(np.eye(2), np.ones(2), 1.0, **options)
 
 
+@pytest.mark.slow
 def test_problem_3_matches_the_paper(tmp_path):
     result = table("3", seeds=3, cache=tmp_path)
     assert not result.outliers("AC")[1:].any()

@@ -103,6 +103,7 @@ STRATEGIES = {
 
 
 @pytest.mark.parametrize("name", STRATEGIES)
+@pytest.mark.slow
 def test_a_float32_batch_with_right_wrong_and_invalid_parameters(name):
     build, keys = STRATEGIES[name]
     p = instance(1, l2=0.05)
@@ -136,12 +137,14 @@ def test_a_geometric_growth_does_not_overflow(dtype):
 
 
 @pytest.mark.parametrize("method", ["StronglyConvex(mu)", "Restarted(mu=mu)"])
+@pytest.mark.slow
 def test_known_parameter_grows_as_the_square_root(method):
     kappas = np.geomspace(1e2, 1e6, 5)
     counts = np.array([conditioning.iterations(method, kappa) for kappa in kappas])
     assert 0.45 < conditioning.Growth(kappas, {method: counts}).exponent(method) < 0.55
 
 
+@pytest.mark.slow
 def test_unknown_parameter_costs_a_logarithm_more():
     kappas = np.geomspace(1e2, 1e6, 5)
     counts = np.array([conditioning.iterations("AdaptiveConvexity()", kappa) for kappa in kappas])
@@ -149,6 +152,7 @@ def test_unknown_parameter_costs_a_logarithm_more():
     assert np.all(np.diff(counts / (np.sqrt(kappas) * np.log(kappas))) < 0)
 
 
+@pytest.mark.slow
 def test_the_primal_method_grows_linearly():
     assert 0.9 < conditioning.growth((1e2, 1e3, 1e4)).exponent("PrimalGradient()") < 1.1
 

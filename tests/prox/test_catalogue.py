@@ -69,6 +69,7 @@ def test_catalogue_is_complete():
     assert {case.name.split("-")[0] for case in CASES} == set(prox.__all__) - {"Penalty"}
 
 
+@pytest.mark.slow
 def test_agrees_with_a_conic_solver(case, rng):
     v = points(case, rng)
     steps = np.resize([1.0, 0.3, 2.5], BATCH)
@@ -119,6 +120,7 @@ def test_a_non_finite_member_neither_hangs_nor_spoils_a_batch(case, rng, dtype, 
         assert np.isnan(x[0]).any() and np.isnan(x[1]).any()
 
 
+@pytest.mark.slow
 def test_metric_is_honoured_or_refused_by_name(case, rng):
     v = points(case, rng)
     step = np.exp(rng.normal(size=case.shape))
@@ -134,6 +136,7 @@ def test_metric_is_honoured_or_refused_by_name(case, rng):
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c.name not in ("custom", "from_projection")], ids=lambda c: c.name
 )
+@pytest.mark.slow
 def test_complex_input_is_solved_or_refused(case, rng):
     v = (points(case, rng) + 1j * points(case, rng)).astype(np.complex64)
     if not case.complex:
@@ -144,6 +147,7 @@ def test_complex_input_is_solved_or_refused(case, rng):
     assert_optimal(v, 0.7, x, value, 4000 * np.finfo(np.float32).eps)
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(case, rng):
     """Forward, reverse and second derivatives of the prox and of the value at its result."""
     flat, unravel = ravel_pytree((np.zeros(case.shape), 1.0, case.params))

@@ -107,6 +107,7 @@ def test_simplex_keeps_a_small_radius_beside_large_entries():
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_float32_under_a_badly_scaled_metric(penalty, rng):
     v = rng.normal(size=(200, 6)).astype(np.float32)
     step = (10 ** rng.uniform(-6, 6, size=v.shape)).astype(np.float32)
@@ -155,6 +156,7 @@ def test_isotonic_regression_of_long_signals(rng, dtype):
         assert_allclose(x, expected, atol=200 * np.finfo(dtype).eps * abs(v).max())
 
 
+@pytest.mark.slow
 def test_long_float32_projections_are_feasible_and_accurate(rng):
     n = 200_000
     normal = rng.uniform(0.5, 1, n).astype(np.float32)
@@ -258,6 +260,7 @@ def test_barrier_solves_its_equation(rng):
         lambda layout: prox.translate(prox.l1_ball(), layout(NORMAL)),
     ],
 )
+@pytest.mark.slow
 def test_a_pytree_counts_as_one_vector(make):
     def layout(v):
         return {"a": v[0], "b": v[1:5].reshape(2, 2), "c": None, "d": v[:0], "e": v[5:]}
