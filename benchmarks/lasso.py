@@ -23,7 +23,7 @@ def measure(name: str, workload: Workload, solver: str, budget: float = 0.7) -> 
     target = TARGETS[workload.b.dtype.name]
     # jaxopt's tolerance is on a residual, and each rung of its ladder costs many seconds.
     ladder = [10.0**-k for k in range(3, 9)] if solver == "jaxopt" else None
-    ladder = ladder or [rung for rung in timing.LADDER if target / 101 <= rung <= 11 * target]
+    ladder = ladder or [rung for rung in timing.LADDER if 0.9e-4 <= rung / target <= 1.1e3]
     solve = SOLVERS[solver][1](workload)
     return timing.time_to_accuracy(
         name,
@@ -33,7 +33,7 @@ def measure(name: str, workload: Workload, solver: str, budget: float = 0.7) -> 
         target,
         ladder=[0.0] if solver == "SPAMS" else ladder,
         budget=budget,
-        patience=40.0 if solver == "jaxopt" else 8.0,
+        patience=40.0 if solver == "jaxopt" else 15.0,
         details=lambda _: _one_pass(workload) if solver == "jaxcomp" else {},
     )
 

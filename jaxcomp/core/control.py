@@ -67,6 +67,25 @@ def on_mesh(x: T) -> T:
     return jax.tree.map(place, x) if jax.sharding.get_abstract_mesh().explicit_axes else x
 
 
+def meshes(x: PyTree) -> list[jax.sharding.AbstractMesh]:
+    """The mesh in force, or if there is none, those of the leaves."""
+    ambient = jax.sharding.get_abstract_mesh()
+    own = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)]
+    return own if ambient.empty else [ambient]
+
+
+def is_sharded(x: PyTree) -> bool:
+    """Whether a leaf may be spread over devices, other than by `shard_map`.
+
+    Types do not show how automatic axes are used, so any of them counts.
+    """
+    return any(
+        size > 1 and name not in mesh.manual_axes
+        for mesh in meshes(x)
+        for name, size in mesh.shape.items()
+    )
+
+
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` for branches in which constants sit beside per-device data."""
     return lax.cond(

@@ -31,7 +31,6 @@ from jaxcomp.least_squares.engine import (
 from jaxcomp.least_squares.face import Columns, Gram, Source
 from jaxcomp.least_squares.members import axes_of, batched, each, member
 from jaxcomp.least_squares.operators import Dense
-from jaxcomp.least_squares.placement import is_sharded
 from jaxcomp.least_squares.working_sets import WorkingSets, has_exact_solver
 
 # The most memory that the members in flight on an accelerator may take.
@@ -61,7 +60,7 @@ class Result(Struct):
 
 def solve(task: Task) -> Result:
     """Run the default engine. Under `vmap` this takes the batch as a whole."""
-    if is_sharded(task):
+    if control.is_sharded(task):
         # Taking out columns, or members, would gather them from other devices.
         return _run(task, Rounds)
     if task.options.progress:

@@ -19,7 +19,7 @@ from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import fixed_point, rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, solve_symmetric
-from jaxcomp.least_squares import members, placement, whole
+from jaxcomp.least_squares import members, whole
 from jaxcomp.least_squares.certificate import Lasso
 from jaxcomp.least_squares.operators import Dense, Operator
 
@@ -77,7 +77,7 @@ class _System(Struct):
 
 
 def _solve(system: _System) -> Array:
-    if placement.is_sharded(system):
+    if control.is_sharded(system):
         return system.iterate()
 
     def many(size: int, flags: _System, systems: _System) -> Array:

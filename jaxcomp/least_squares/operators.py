@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcomp.core import control
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.least_squares.native import take
+from jaxcomp.least_squares.native import get, strided, take
 
 
 def product(left: Array, right: Array) -> Array:
@@ -95,7 +95,21 @@ class Dense(Operator):
         return jnp.conj(product(self.matrix, r) if self.transposed else product(r, self.matrix))
 
     def squared_norms(self) -> Array:
-        return jnp.sum(abs_squared(self.matrix), axis=int(self.transposed))
+        def at_once() -> Array:
+            return jnp.sum(abs_squared(self.matrix), axis=int(self.transposed))
+
+        m, n = self.shape
+        if self.transposed or m < 8 or n < 2048 or control.is_sharded(self):
+            return at_once()
+
+        # On a CPU, XLA's sum down the columns of a wide matrix can take as long as 100 products.
+        def add_rows(top: Array, total: Array) -> Array:
+            for i in range(8):  # An index past the end is clamped.
+                total += jnp.where(top + i < m, abs_squared(get(self.matrix, top + i)), 0)
+            return total
+
+        zeros = control.vary_like(jnp.zeros(n, jnp.finfo(self.matrix.dtype).dtype), self)
+        return control.on_platform(lambda: strided(jnp.int32(m), 8, add_rows, zeros), at_once)
 
     def working_sizes(self) -> tuple[int, ...]:
         m, n = self.shape

@@ -1,11 +1,12 @@
-"""Whether a lasso's data is spread over devices, and where its results go."""
+"""Where the results of a lasso go when shardings are explicit."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import PartitionSpec
 
+from jaxcomp.core import control
 from jaxcomp.core.tree import PyTree
 from jaxcomp.least_squares.operators import Dense
 from jaxcomp.least_squares.solution import LassoSolution
@@ -16,28 +17,9 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound=LassoSolution)
 
 
-def _meshes(x: PyTree) -> list[AbstractMesh]:
-    """The mesh in force, or if there is none, those of the leaves."""
-    ambient = jax.sharding.get_abstract_mesh()
-    own = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)]
-    return own if ambient.empty else [ambient]
-
-
-def is_sharded(x: PyTree) -> bool:
-    """Whether a leaf may be spread over devices, other than by `shard_map`.
-
-    Types do not show how automatic axes are used, so any of them counts.
-    """
-    return any(
-        size > 1 and name not in mesh.manual_axes
-        for mesh in _meshes(x)
-        for name, size in mesh.shape.items()
-    )
-
-
 def is_explicit(*x: PyTree) -> bool:
     """Whether shardings are part of the types here."""
-    return any(mesh.explicit_axes for mesh in _meshes(x))
+    return any(mesh.explicit_axes for mesh in control.meshes(x))
 
 
 def automatically(solve: Callable[..., T], given: "Arguments", *rest: Any) -> T:
@@ -45,7 +27,7 @@ def automatically(solve: Callable[..., T], given: "Arguments", *rest: Any) -> T:
 
     With explicit axes, every product over a sharded dimension would have to name its sharding.
     """
-    mesh = next(mesh for mesh in _meshes((given, rest)) if mesh.explicit_axes)
+    mesh = next(mesh for mesh in control.meshes((given, rest)) if mesh.explicit_axes)
     (rows,) = jax.typeof(given.b).sharding.spec
     columns = jax.typeof(given.A.matrix).sharding.spec[1] if isinstance(given.A, Dense) else None
 

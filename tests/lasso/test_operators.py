@@ -8,6 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxcomp as jc
+from jaxcomp.least_squares.operators import Dense
 from tests.common import assert_certified, counting_compilations, reference_lasso, regression
 
 A, b = regression(30, 40)
@@ -103,3 +104,14 @@ def test_other_faults_are_named():
         jc.lasso(jc.LinearOperator(jnp.cumsum, 4), np.ones(3), 0.1)
     with pytest.raises(ValueError, match=r"\bA\b.*finite"):
         jc.lasso(scipy.sparse.csc_array(np.where(A.max() == A, np.nan, A)), b, 0.05)
+
+
+@pytest.mark.parametrize("rows", [8, 21])
+def test_column_norms_of_a_wide_matrix(rows, dtype, rng):
+    real, imaginary = rng.normal(size=(2, rows, 2050)).astype(dtype)
+    for matrix in (real, real + 1j * imaginary):
+        norms = jax.jit(Dense.squared_norms)(Dense(matrix))
+        assert norms.dtype == dtype
+        np.testing.assert_allclose(
+            norms, np.linalg.norm(matrix, axis=0) ** 2, rtol=10 * np.finfo(dtype).eps
+        )
