@@ -121,11 +121,17 @@ def _in_turn(size: int, flags: Task, tasks: Task) -> Result:
     """One member after another, on a CPU. Small ones share a single native routine."""
     lasso = jax.eval_shape(lambda tasks: member(flags, tasks, 0).lasso, tasks)
     m, n = lasso.A.shape
+    one_matrix = not any(jax.tree.leaves(flags.lasso.A))
     if not has_exact_solver(lasso) or max(m, n) > native.LONGEST or m * n > 2**20:
-        return each(lambda task: _run(task, WorkingSets), size, flags, tasks)
+        A = tasks.lasso.A.for_many_solves() if one_matrix and size >= 8 else None
+
+        def alone(task: Task) -> Result:
+            return _run(task.replace(lasso=task.lasso.replace(A=A or task.lasso.A)), WorkingSets)
+
+        return each(alone, size, flags, tasks)
 
     shared = None
-    if not any(jax.tree.leaves(flags.lasso.A)) and 16 * size >= n:
+    if one_matrix and 16 * size >= n:
         assert isinstance(tasks.lasso.A, Dense)
         shared = (tasks.lasso.A.gram(), tasks.lasso.A.by_column().matrix)
 

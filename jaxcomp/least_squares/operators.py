@@ -9,6 +9,8 @@ from jaxcomp.core import control
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.least_squares.native import get, strided, take
 
+_COPY_BYTES = 2**28  # the largest matrix of which a second copy may be kept
+
 
 def product(left: Array, right: Array) -> Array:
     """A matrix product at full precision; accelerators would otherwise round its inputs."""
@@ -65,6 +67,10 @@ class Operator(Struct):
 
     def prepared(self) -> "Operator":
         """The same operator, with whatever `columns` needs worked out once."""
+        return self
+
+    def for_many_solves(self) -> "Operator":
+        """The same operator, rearranged at a cost that only many calls of `columns` repay."""
         return self
 
     def is_valid(self) -> Array:
@@ -138,6 +144,11 @@ class Dense(Operator):
             return self
         scaled = self.matrix / jnp.expand_dims(jnp.where(norms > 0, norms, 1), int(self.transposed))
         return _Single(self.replace(matrix=scaled.astype(np.float32)), norms, unit)
+
+    def for_many_solves(self) -> "Dense":
+        small = self.matrix.size * self.matrix.dtype.itemsize <= _COPY_BYTES
+        wanted = small and self._is_swept() and not control.is_sharded(self)
+        return control.opaque(self.by_column()) if wanted else self
 
     def _is_swept(self) -> bool:
         """Whether columns are best taken out in one pass over the rows."""

@@ -53,6 +53,7 @@ def path(
         return placement.automatically(path, given, lams, fractions, options, solver)
     lasso = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
+    fixed = fixed.replace(A=fixed.A.for_many_solves())
     start = _start(fixed, given.x0)
     start = start.replace(warm=start.point(fixed))
     if lams is None:

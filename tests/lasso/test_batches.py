@@ -124,3 +124,11 @@ def test_a_matrix_that_jit_closes_over_is_not_multiplied_by_the_compiler(rng):
     text = batch.lower(np.ones((4, 6))).compile().as_text()
     assert re.search(r"f64\[11,11\]\S* (dot|fusion)\(", text)
     assert not re.search(r"f64\[(11,11|121)\]\S* constant\(", text)
+
+
+def test_a_large_shared_matrix(rng):
+    A, _ = regression(520, 2100)
+    signals = rng.normal(size=(8, 20)) @ A[:, :20].T
+    batch = jax.vmap(jc.lasso, (None, 0, None))(A, signals, 0.1)
+    for i, signal in enumerate(signals):
+        assert_certified(member(batch, i), A, signal, 0.1)

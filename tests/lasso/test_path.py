@@ -58,3 +58,10 @@ def test_folds_and_their_derivatives():
 def test_bad_arguments_are_named(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         jc.lasso_path(A, b, **change)
+
+
+def test_a_matrix_that_is_kept_transposed(dtype):
+    A, b = (array.astype(dtype) for array in regression(520, 600))
+    path = jc.lasso_path(A, b, num=6, ratio=0.05)
+    for i in range(6):
+        assert_certified(point(path, i), A, b, np.asarray(path.lams)[i])
