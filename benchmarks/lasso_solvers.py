@@ -80,7 +80,9 @@ def celer(workload: Workload) -> Solve:
     """Working sets with dual extrapolation."""
     from celer import celer_path
 
-    A, alphas = _by_column(workload), np.atleast_1d(workload.lam) / len(workload.b)
+    # Along a path, celer fails unless the weights have the dtype of the data.
+    alphas = np.atleast_1d(workload.lam / len(workload.b)).astype(workload.b.dtype)
+    A = _by_column(workload)
 
     def solve(tol: float) -> np.ndarray:
         options = {"alphas": alphas, "tol": tol, "max_iter": 50, "max_epochs": 2000, "prune": True}
