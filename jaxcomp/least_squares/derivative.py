@@ -21,6 +21,7 @@ from jaxcomp.implicit import fixed_point, rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, solve_symmetric
 from jaxcomp.least_squares import members, whole
 from jaxcomp.least_squares.certificate import Lasso
+from jaxcomp.least_squares.native import get, put, strided
 from jaxcomp.least_squares.operators import Dense, Operator
 
 # Supports up to these sizes are solved by a Cholesky factorisation.
@@ -71,9 +72,30 @@ class _System(Struct):
         # The scaling makes the diagonal one on the support, and off it any value will do.
         matrix = self.scale[:, None] * self.A.gram() * self.scale[None]
         matrix = jnp.where(jnp.eye(self.rhs.size, dtype=bool), 1, matrix)
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = _cholesky(matrix)
         full_rank = jnp.all(jnp.diagonal(factor) ** 2 > 200 * tree.epsilon(factor))
         return cho_solve((factor, True), self.rhs), full_rank
+
+
+def _cholesky(matrix: Array) -> Array:
+    """The lower factor, or one with NaNs if the matrix is not positive definite."""
+
+    def by_library() -> Array:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    # From this size OpenBLAS wakes threads of its own. They go on spinning, and take cores from
+    # whatever XLA runs next.
+    size = len(matrix)
+    if size < 128:
+        return by_library()
+
+    def add_row(i: Array, upper: Array) -> Array:
+        row = get(matrix, i) - Dense(upper).adjoint(Dense(upper).column(i))
+        row *= lax.rsqrt(get(row, i))
+        return put(upper, i, jnp.where(lax.iota(np.int32, size) >= i, row, 0))
+
+    zeros = control.vary_like(jnp.zeros_like(matrix), matrix)
+    return control.on_platform(lambda: strided(jnp.int32(size), 1, add_row, zeros).T, by_library)
 
 
 def _solve(system: _System) -> Array:

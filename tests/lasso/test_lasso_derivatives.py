@@ -9,6 +9,7 @@ import pytest
 from jax.experimental import sparse
 
 import jaxcomp as jc
+from jaxcomp.least_squares import derivative
 from tests.common import by_precision, reference_lasso, regression
 
 A, b = regression(20, 50)
@@ -110,6 +111,19 @@ def test_large_supports_and_duplicate_columns(rng):
         S = np.flatnonzero(x)
         inverse = np.linalg.pinv(used[:, S].T @ used[:, S], rtol=1e-10)
         np.testing.assert_allclose(slope, -used[3, S] @ inverse @ np.sign(x[S]), rtol=1e-7)
+
+
+@pytest.mark.parametrize("size", [64, 128])
+def test_the_factor_of_a_support(rng, dtype, size):
+    """A factor of NaNs would go unseen elsewhere: conjugate gradients would take over."""
+    columns = rng.normal(size=(400, size)) / 20
+    gram, factorise = columns.T @ columns, jax.jit(derivative._cholesky)
+    tolerance = 100 * np.finfo(dtype).eps
+    np.testing.assert_allclose(
+        factorise(gram.astype(dtype)), np.linalg.cholesky(gram), atol=tolerance
+    )
+    gram[5, 5] = 0
+    assert np.isnan(factorise(gram.astype(dtype))[-1, -1])
 
 
 def test_a_dictionary_gradient_ignores_a_masked_failure():
