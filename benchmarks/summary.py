@@ -9,7 +9,7 @@ _SINGLES = ("S1", "S2", "S3", "correlated", "tall", "image")
 
 
 def best_peers(records: Sequence[Record]) -> dict[str, tuple[Record, Record]]:
-    """For each workload, jaxcomp's record and that of the fastest peer that was accurate."""
+    """For each workload, jaxcomp's record and that of the fastest accurate peer, if any was."""
     pairs = {}
     for ours in records:
         peers = [r for r in records if r.workload == ours.workload and r.solver != "jaxcomp"]
@@ -19,6 +19,10 @@ def best_peers(records: Sequence[Record]) -> dict[str, tuple[Record, Record]]:
     return pairs
 
 
+def _label(peer: Record) -> str:
+    return peer.solver if peer.reached else f"{peer.solver}, short of the gap"
+
+
 def lasso_ratios(records: Sequence[Record]) -> str:
     """A Markdown table of speed against the best peer, and of time against one pass over A."""
     lines = ["| workload | fastest peer | its time / ours | passes over A |", "|---|---|--:|--:|"]
@@ -26,12 +30,10 @@ def lasso_ratios(records: Sequence[Record]) -> str:
     for name, (ours, peer) in best_peers(records).items():
         ratio, one_pass = peer.seconds / ours.seconds, ours.details.get("pass_seconds")
         passes = f"{ours.seconds / one_pass:.0f}" if one_pass else ""
-        lines.append(f"| {name} | {peer.solver} | {ratio:.2f} | {passes} |")
-        singles += [ratio] if name in _SINGLES else []
-    mean = (
-        f"\nGeometric mean on single problems: {geometric_mean(singles):.2f}\n" if singles else ""
-    )
-    return "\n".join([*lines, mean])
+        lines.append(f"| {name} | {_label(peer)} | {ratio:.2f} | {passes} |")
+        singles += [ratio] if name in _SINGLES and peer.reached else []
+    mean = f"Geometric mean on the {len(singles)} single problems that a peer solved"
+    return "\n".join([*lines, f"\n{mean}: {geometric_mean(singles):.2f}\n" if singles else ""])
 
 
 def details(records: Sequence[Record]) -> str:
@@ -54,16 +56,18 @@ def plot(by_dtype: dict[str, Sequence[Record]], file: Path) -> None:
         ratios = [peer.seconds / ours.seconds for ours, peer in pairs.values()]
         bars = axes.barh(places, [ratio - 1 for ratio in ratios], 0.38, left=1, label=dtype)
         labels = [
-            f"{r:.1f}× {peer.solver}" for r, (_, peer) in zip(ratios, pairs.values(), strict=True)
+            f"{r:.1f}× {_label(peer)}" for r, (_, peer) in zip(ratios, pairs.values(), strict=True)
         ]
+        for bar, (_, peer) in zip(bars, pairs.values(), strict=True):
+            bar.set_alpha(1 if peer.reached else 0.3)
         axes.bar_label(bars, labels, padding=3, fontsize=7)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xscale("log", base=2)
-    axes.margins(x=0.3)
+    axes.margins(x=0.55)
     axes.use_sticky_edges = False
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_yticks([index + 0.2 * (len(by_dtype) - 1) for index in range(len(names))], names)
     axes.invert_yaxis()
-    axes.set_xlabel("time of the fastest peer / time of jaxcomp, at the same verified gap")
+    axes.set_xlabel("time of the fastest peer / time of jaxcomp")
     axes.legend(loc="lower right")
     figure.savefig(file, dpi=110)
