@@ -258,7 +258,7 @@ def _check(learning_rate: Rate, penalty: Penalties, **decays: Scalar | None) -> 
     if not (isinstance(penalty, Penalty) or callable(penalty)):
         raise TypeError(
             f"penalty must come from jaxcomp.prox, got {type(penalty).__name__}; "
-            "prox.per_leaf makes one of a pytree of them"
+            "prox.per_leaf makes one from a pytree of penalties"
         )
     inputs.require_scalars(**decays)
     for name, decay in decays.items():

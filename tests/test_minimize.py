@@ -184,6 +184,11 @@ def test_bad_arguments_are_named(name, error, arguments):
         jc.minimize(**{"f": lambda x: jnp.sum(x**2), "x0": np.ones(2)} | arguments)
 
 
+def test_a_pytree_of_penalties_is_pointed_to_per_leaf():
+    with pytest.raises(TypeError, match="per_leaf"):
+        jc.minimize(lambda x: x["w"] ** 2, {"w": 1.0}, {"w": jc.prox.l1(1.0)})
+
+
 @pytest.mark.parametrize("options", [{"L0": 0}, {"gamma_u": 1}, {"gamma_d": 0.5}, {"mu": -1}])
 def test_bad_method_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -50,7 +50,10 @@ class Problem(Checked):
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}")
         if not isinstance(penalty, Penalty | None):
-            raise TypeError(f"penalty must come from jaxcomp.prox, got {type(penalty).__name__}")
+            raise TypeError(
+                f"penalty must come from jaxcomp.prox, got {type(penalty).__name__}; "
+                "prox.per_leaf makes one from a pytree of penalties"
+            )
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(data,)")
         try:

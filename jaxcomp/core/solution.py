@@ -40,14 +40,17 @@ _ADVICE = {
     Status.MAX_STEPS: (
         "The step limit came first: raise max_steps, loosen tol, or rescale the variables."
     ),
-    Status.STALLED: "Rounding allows no more progress: loosen tol or atol, or use float64.",
+    Status.STALLED: (
+        "Rounding allows no more progress. If the variables or features differ much in scale, "
+        "even them out first; otherwise use float64 or loosen tol."
+    ),
     Status.LINE_SEARCH_FAILED: (
         "No step size gave descent: check that f is smooth, that its gradient is right, and "
         "that it is convex if the method needs that."
     ),
     Status.NON_FINITE: (
-        "A NaN or an infinity appeared: check the data and its scale, the start, and that the "
-        "problem is bounded below."
+        "A NaN or an infinity appeared: check the data, its labels and its scale, the start, and "
+        "that the problem is bounded below."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range: repeat the call outside jit and vmap to see which."
