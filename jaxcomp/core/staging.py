@@ -34,7 +34,15 @@ class Traced(Struct):
     def of(function: Callable[..., Any], *example: Any) -> "Traced":
         """Trace `function` for arguments of the types of `example`."""
         closed, output = jax.make_jaxpr(function, return_shape=True)(*example)
-        return Traced(closed.jaxpr, jax.tree.structure(output), list(closed.consts))
+        # Newer JAX keeps the arrays in the jaxpr too, where its caches would hold them for ever.
+        # Replacing the variables detaches them.
+        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+        return Traced(jaxpr, jax.tree.structure(output), list(closed.consts))
+
+    @property
+    def first_input(self) -> Any:
+        """The type of the function's first argument."""
+        return [*self.jaxpr.constvars, *self.jaxpr.invars][len(self.captured)].aval
 
     def __call__(self, *args: Any) -> Any:
         results = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))

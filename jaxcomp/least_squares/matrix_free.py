@@ -121,4 +121,4 @@ class Function(Operator):
         return self._typed(jnp.zeros(self.shape[1], self.dtype))
 
     def _typed(self, v: Array) -> Array:
-        return control.vary_over(v, control.varying_axes(self.traced.jaxpr.invars[0].aval))
+        return control.vary_over(v, control.varying_axes(self.traced.first_input))
