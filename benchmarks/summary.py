@@ -9,7 +9,7 @@ _SINGLES = ("S1", "S2", "S3", "correlated", "tall", "image")
 
 
 def best_peers(records: Sequence[Record]) -> dict[str, tuple[Record, Record]]:
-    """For each workload, jaxcomp's record and that of the fastest accurate peer, if any was."""
+    """For each workload, our record and the fastest peer's. Accurate peers come first."""
     pairs = {}
     for ours in records:
         peers = [r for r in records if r.workload == ours.workload and r.solver != "jaxcomp"]
