@@ -10,8 +10,7 @@ from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status
 from jaxcomp.implicit.linear import ConjugateGradient
 from jaxcomp.lasso import lasso, lasso_path
-from jaxcomp.least_squares.matrix_free import LinearOperator
-from jaxcomp.least_squares.solution import LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 from jaxcomp.methods.accelerated import Accelerated
 from jaxcomp.methods.adaptive import AdaptiveConvexity
 from jaxcomp.methods.dual import DualGradient
@@ -22,6 +21,7 @@ from jaxcomp.methods.regularized import Regularized
 from jaxcomp.methods.restarted import Restarted
 from jaxcomp.methods.strongly_convex import StronglyConvex
 from jaxcomp.minimize import minimize
+from jaxcomp.operators.matrix_free import LinearOperator
 
 __all__ = [
     "Accelerated",

@@ -10,9 +10,9 @@ from jaxcomp.core.method import Method
 from jaxcomp.core.solution import warn_if_unconverged
 from jaxcomp.core.tree import Scalar
 from jaxcomp.implicit.linear import LinearSolver, as_solver
-from jaxcomp.least_squares import arguments, solve
-from jaxcomp.least_squares.solution import LassoPath, LassoSolution
-from jaxcomp.least_squares.whole import Recipe
+from jaxcomp.linear_model import arguments, solve
+from jaxcomp.linear_model.by_method import MethodOptions
+from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 
 
 def lasso(
@@ -71,9 +71,9 @@ def lasso(
     if lam.shape not in ((), (n,)):
         raise ValueError(f"lam must be a scalar or have shape ({n},), got {lam.shape}")
     inputs.enforce(*given.requirements(lam))
-    recipe = _recipe(method, stop, optimal_value, column_scaling)
+    chosen = _method_options(method, stop, optimal_value, column_scaling)
     options = Options.of(max_steps, history, progress)
-    solution = jit(solve.single)(given, lam, recipe, options, as_solver(linear_solver))
+    solution = jit(solve.single)(given, lam, chosen, options, as_solver(linear_solver))
     given.explain(solution.status)
     warn_if_unconverged("lasso", solution.status)
     return solution
@@ -130,12 +130,16 @@ def lasso_path(
     return solution
 
 
-def _recipe(method: Any, stop: str, optimal_value: Any, column_scaling: bool) -> Recipe | None:
+def _method_options(
+    method: Any, stop: str, optimal_value: Any, column_scaling: bool
+) -> MethodOptions | None:
     if stop not in ("gap", "infeasibility"):
         raise ValueError(f"stop must be 'gap' or 'infeasibility', got {stop!r}")
     inputs.require_scalars(optimal_value=optimal_value)
     if isinstance(method, Method):
-        return inputs.with_float_scalars(Recipe(method, stop, optimal_value, bool(column_scaling)))
+        return inputs.with_float_scalars(
+            MethodOptions(method, stop, optimal_value, bool(column_scaling))
+        )
     if method is not None:
         raise TypeError(f"method must be a method such as jaxcomp.Accelerated(), got {method!r}")
     if stop != "gap" or optimal_value is not None or column_scaling:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcomp.core import inputs
 from jaxcomp.core.solution import Solution, Status, describe_statuses
-from jaxcomp.least_squares.solution import LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 
 try:
     from matplotlib import pyplot, ticker

@@ -42,11 +42,11 @@ class State(Struct):
 class Method(Checked):
     """A minimisation method: an immutable pytree of options, with `init` and `step`."""
 
-    def init(self, problem: Problem, x0: PyTree) -> Any:
+    def init(self, problem: Any, x0: PyTree) -> Any:
         """The `State` before the first trial."""
         raise NotImplementedError
 
-    def step(self, problem: Problem, state: Any) -> Any:
+    def step(self, problem: Any, state: Any) -> Any:
         """The `State` after one line-search trial, accepted or not."""
         raise NotImplementedError
 
@@ -96,14 +96,14 @@ def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
     residual = L * problem.metric.norm(tree.sub(x, T))
     finite, calls = tree.all_finite(point), 1 + len(line_search.probe_distances(x))
     return {
-        **arrival(problem, x, point.f, jnp.where(finite, residual, jnp.nan), point, L),
+        **fields_at(problem, x, point.f, jnp.where(finite, residual, jnp.nan), point, L),
         "L": L if L0 is None else jnp.asarray(L0).astype(L.dtype),
         "accepted": jnp.asarray(True),
         "counts": Counts.zero().plus(f=calls, grad=calls, prox=1 + jnp.int32(outside)),
     }
 
 
-def arrival(
+def fields_at(
     problem: Problem, x: PyTree, f: Array, residual: Array, oracle: Point, L: Array
 ) -> dict[str, Any]:
     """The fields of `State` that describe a new answer `x`, reached by a step with constant `L`."""

@@ -1,1 +1,1 @@
-"""The lasso: operators, the certificate, working sets, batches and paths."""
+"""The module paths that pickles of stored format 1 name. Nothing else belongs here."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcomp.core import control, inputs, mapping, tree
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.method import Backtracking, arrival, settle, start
+from jaxcomp.core.method import Backtracking, fields_at, settle, start
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.estimate import Estimate, EstimateState, bounded
@@ -47,7 +47,7 @@ class Accelerating(Backtracking):
         accepted = _damped_relaxation(problem, y, T, L)  # (**)
         subgradient = mapping.subgradient(problem, y, T, L)
         residual = mapping.subgradient_norm(problem, y, T, L)
-        reached = state.replace(**arrival(problem, T.x, T.f, residual, T, L))
+        reached = state.replace(**fields_at(problem, T.x, T.f, residual, T, L))
 
         def extend() -> Estimate:
             extended = estimate.plus(problem, a, T, L, moved)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxcomp.core import control, mapping, tree
 from jaxcomp.core.line_search import relaxation_trial
-from jaxcomp.core.method import arrival, settle
+from jaxcomp.core.method import fields_at, settle
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
@@ -103,7 +103,7 @@ class AdaptiveConvexity(Accelerating):
         residual = mapping.subgradient_norm(problem, x, v, M)
         # φ(v_k) ≤ φ(x_k), so v_k can stand in for x_k in (4.4) even if the stage goes on.
         onward = state.replace(
-            **arrival(problem, v.x, v.f, residual, v, M), testing=jnp.asarray(False)
+            **fields_at(problem, v.x, v.f, residual, v, M), testing=jnp.asarray(False)
         )
         successful = onward.replace(
             estimate=Estimate.at(v, residual),

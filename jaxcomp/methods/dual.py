@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcomp.core import control, mapping, tree
 from jaxcomp.core.line_search import relaxation_trial
-from jaxcomp.core.method import State, arrival, settle, start
+from jaxcomp.core.method import State, fields_at, settle, start
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.methods.estimate import Estimate, EstimateState, bounded
@@ -42,7 +42,7 @@ class DualGradient(Floored):
         trial = relaxation_trial(problem, v, L)
         y = trial.T  # y_k = G(v_k, L_k).T
         residual = mapping.subgradient_norm(problem, v, y, L)
-        reached = state.replace(**arrival(problem, y.x, y.f, residual, y, L))
+        reached = state.replace(**fields_at(problem, y.x, y.f, residual, y, L))
 
         def extend() -> tuple[Estimate, Point]:
             # (4.7) has μ = 0. Its proof needs only that ψ_k's convexity, 1 + μA_k, is a·M_k.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import line_search, tree
-from jaxcomp.core.method import Backtracking, State, arrival, settle, start
+from jaxcomp.core.method import Backtracking, State, fields_at, settle, start
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree, Scalar
 
@@ -50,7 +50,7 @@ class Fista(Backtracking):
         # Far above the curvature, as after a poor L0, L comes down faster than by `gamma_d`.
         M = jnp.where((trial.curvature < L / 256) & (self.gamma_d > 1), L / 2, L)
         success = state.replace(
-            **arrival(problem, T.x, T.f, residual, y, L),
+            **fields_at(problem, T.x, T.f, residual, y, L),
             previous=x,
             t=jnp.where(uphill, 1, t),
             M=L,

@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxcomp.core import inputs, line_search, tree
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.method import Backtracking, State, arrival, settle, start
+from jaxcomp.core.method import Backtracking, State, fields_at, settle, start
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
@@ -116,7 +116,7 @@ class Panoc(Backtracking):
         curvature = L * _curvature(length, bend, metric.norm(_where_nonzero(s, turn)))
         next_L = jnp.maximum(curvature, self.lowered(problem, new, residual, L))
         success = state.replace(
-            **arrival(problem, new.x, new.f, residual, new, L),
+            **fields_at(problem, new.x, new.f, residual, new, L),
             L=lax.stop_gradient(next_L),
             tau=jnp.ones_like(tau),
             slack=lax.stop_gradient(_CARRY * slack),

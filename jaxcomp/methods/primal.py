@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxcomp.core import mapping, tree
 from jaxcomp.core.line_search import relaxation_trial
-from jaxcomp.core.method import Backtracking, State, arrival, settle, start
+from jaxcomp.core.method import Backtracking, State, fields_at, settle, start
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree
@@ -46,7 +46,7 @@ class PrimalGradient(Floored):
         T = trial.T
         residual = mapping.subgradient_norm(problem, y, T, L)
         success = state.replace(
-            **arrival(problem, T.x, T.f, residual, T, L),
+            **fields_at(problem, T.x, T.f, residual, T, L),
             L=self.lowered(problem, y, residual, L),  # (3.3)
         )
         accepted = trial.accepted & ~_climbs(problem, state, success)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.method import arrival
+from jaxcomp.core.method import fields_at
 from jaxcomp.core.metric import Metric
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
@@ -74,7 +74,7 @@ class Regularized(Accelerating):
         original = tree.add_scaled(subgradient, -delta, metric.apply(offset))  # (5.11)
         # The step was as short as one with the constant L + δ, and hides as much in rounding.
         residual = metric.dual_norm(original, unit=L + delta)
-        success = inner.replace(**arrival(problem, T.x, T.f, residual, T, L + delta))
+        success = inner.replace(**fields_at(problem, T.x, T.f, residual, T, L + delta))
 
         # Now δ‖T − x₀‖ makes up most of the residual, and this stage cannot remove it.
         solved = inner.residual <= delta * metric.norm(offset) / 4 + success.rounding / 4

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxcomp.least_squares.centred import Centred
-from jaxcomp.least_squares.operators import Dense, Operator
-from jaxcomp.least_squares.sparse import Sparse
+from jaxcomp.operators.base import Operator
+from jaxcomp.operators.centred import Centred
+from jaxcomp.operators.dense import Dense
+from jaxcomp.operators.sparse import Sparse
 
 # Up to this many entries, padded, a solve takes far less time than a compilation.
 _SMALL = 2**17

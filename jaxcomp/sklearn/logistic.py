@@ -14,8 +14,8 @@ from sklearn.utils.validation import validate_data
 
 from jaxcomp import losses, prox
 from jaxcomp.core import inputs, tree
-from jaxcomp.least_squares.operators import Operator
 from jaxcomp.minimize import minimize
+from jaxcomp.operators.base import Operator
 from jaxcomp.sklearn import base
 from jaxcomp.sklearn.design import Design
 

@@ -14,7 +14,7 @@ from sklearn.utils.validation import validate_data
 
 from jaxcomp.core import inputs
 from jaxcomp.lasso import lasso, lasso_path
-from jaxcomp.least_squares.operators import Operator
+from jaxcomp.operators.base import Operator
 from jaxcomp.sklearn import base
 from jaxcomp.sklearn.design import Design, centred
 

@@ -88,16 +88,19 @@ def test_an_exported_solve_survives_serialisation(name):
 
 def test_the_cost_model_matches_xla():
     """A trial of FISTA is two products with A: 4mn operations on twice its bytes."""
-    from jaxcomp.least_squares import descent, engine
-    from jaxcomp.least_squares.certificate import Lasso
-    from jaxcomp.least_squares.operators import Dense
+    from jaxcomp.linear_model import engine
+    from jaxcomp.linear_model.inner import fista
+    from jaxcomp.linear_model.problem import Lasso
+    from jaxcomp.operators.dense import Dense
 
     def trials(A, b, norms):
         lasso = Lasso(Dense(A), b, LAM, LAM, norms, False)
         start = engine.Start(None, norms, engine.DESCENT)
-        state = engine.Rounds(LAM, jc.core.driver.Options.of(9, False, False)).init(lasso, start)
-        begin = descent.Descent(state.point, state.momentum, state.L, state.ledger.replace(limit=9))
-        return descent.descend(lasso, begin, LAM, LAM).point.x
+        state = engine.AllColumns(LAM, jc.core.driver.Options.of(9, False, False)).init(
+            lasso, start
+        )
+        begin = fista.FistaState(state.point, state.momentum, state.L, state.work.replace(limit=9))
+        return fista.descend(lasso, begin, LAM, LAM).point.x
 
     m, n = 4000, 10_000
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,), (n,)]]

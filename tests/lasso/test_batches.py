@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp.least_squares import batching, native
+from jaxcomp.core import native
+from jaxcomp.linear_model.batching import accelerator
 from tests.common import assert_certified, by_precision, reference_lasso, regression
 
 A, _ = regression(20, 50)
@@ -50,9 +51,11 @@ def test_a_small_pool_is_refilled_and_gives_the_same_answers(monkeypatch):
     signals = SIGNALS.copy()
     signals[1] = np.nan
     tasks = []
-    monkeypatch.setattr(batching, "POOL_BYTES", 200_000)
+    monkeypatch.setattr(accelerator, "POOL_BYTES", 200_000)
     monkeypatch.setattr(
-        batching, "member", lambda *a, pick=batching.member: tasks.append(a[2]) or pick(*a)
+        accelerator,
+        "take_members",
+        lambda *a, pick=accelerator.take_members: tasks.append(a[2]) or pick(*a),
     )
     solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=4000 // 20)
     batch = jax.vmap(solve, (None, 0, 0))(A, signals, LAMS)

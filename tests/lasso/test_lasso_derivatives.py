@@ -9,7 +9,7 @@ import pytest
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from jaxcomp.least_squares import derivative
+from jaxcomp.linear_model import derivative
 from tests.common import by_precision, reference_lasso, regression
 
 A, b = regression(20, 50)

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from jaxcomp.least_squares.operators import Dense
+from jaxcomp.operators.dense import Dense
 from tests.common import assert_certified, counting_compilations, reference_lasso, regression
 
 A, b = regression(30, 40)

@@ -9,9 +9,9 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp.core.driver import Options
-from jaxcomp.least_squares import whole
-from jaxcomp.least_squares.certificate import Lasso
-from jaxcomp.least_squares.operators import Dense
+from jaxcomp.linear_model import by_method
+from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.operators.dense import Dense
 from tests.paper.instances import instance
 
 calls = collections.Counter()
@@ -87,8 +87,11 @@ def test_the_lasso_counts_every_product(method, stop):
     p = instance(0)
     calls.clear()
     lasso = Lasso(Counted(p.A), p.b, 0.01, 0.0, np.linalg.norm(p.A, axis=0), positive=False)
-    recipe, options = whole.Recipe(method, stop, None, False), Options.of(30, False, False)
-    sol, _ = jax.jit(whole.solve)(lasso, p.x0, recipe, 0.0, options, True)
+    recipe, options = (
+        by_method.MethodOptions(method, stop, None, False),
+        Options.of(30, False, False),
+    )
+    sol, _ = jax.jit(by_method.solve)(lasso, p.x0, recipe, 0.0, options, True)
     assert sol.num_steps == 30
     jax.effects_barrier()
     assert calls == {"f": sol.counts.f, "grad": sol.counts.grad}

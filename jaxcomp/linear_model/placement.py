@@ -8,11 +8,11 @@ from jax.sharding import PartitionSpec
 
 from jaxcomp.core import control
 from jaxcomp.core.tree import PyTree
-from jaxcomp.least_squares.operators import Dense
-from jaxcomp.least_squares.solution import LassoSolution
+from jaxcomp.linear_model.solution import LassoSolution
+from jaxcomp.operators.dense import Dense
 
 if TYPE_CHECKING:
-    from jaxcomp.least_squares.arguments import Arguments
+    from jaxcomp.linear_model.arguments import Arguments
 
 T = TypeVar("T", bound=LassoSolution)
 

@@ -15,9 +15,10 @@ from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.solution import Status
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import Scalar
-from jaxcomp.least_squares.matrix_free import Function, LinearOperator
-from jaxcomp.least_squares.operators import Dense, Operator
-from jaxcomp.least_squares.sparse import Sparse
+from jaxcomp.operators.base import Operator
+from jaxcomp.operators.dense import Dense
+from jaxcomp.operators.matrix_free import Function, LinearOperator
+from jaxcomp.operators.sparse import Sparse
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 _jit = functools.cache(jax.jit)

@@ -10,7 +10,7 @@ from jaxcomp.core.solution import Counts, History
 from jaxcomp.core.struct import Struct
 
 
-class Ledger(Struct):
+class Work(Struct):
     """Iterations and products so far.
 
     Attributes:
@@ -27,11 +27,11 @@ class Ledger(Struct):
     history: History | None
     floor: Array
 
-    def spent(self, products: Any = 1, prox: Any = 0) -> "Ledger":
+    def spent(self, products: Any = 1, prox: Any = 0) -> "Work":
         """After more pairs of products."""
         return self.replace(counts=self.counts.plus(products, products, prox))
 
-    def stepped(self, taken: Array, value: Array, L: Array) -> "Ledger":
+    def stepped(self, taken: Array, value: Array, L: Array) -> "Work":
         """After an iteration that reached `value`, if one was `taken`."""
         steps = self.steps + jnp.int32(taken)
         entry = History(value, value - self.floor, L, self.counts)

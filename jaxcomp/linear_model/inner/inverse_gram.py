@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control
+from jaxcomp.core import control, native
+from jaxcomp.core.native import ROWS, get, put, take, window, with_window
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares import native
-from jaxcomp.least_squares.native import ROWS, get, put, take, window, with_window
-from jaxcomp.least_squares.operators import Dense, product
+from jaxcomp.operators.base import product
+from jaxcomp.operators.dense import Dense
 
 _FREE = -1
 TILE = 16  # the number of slots is a multiple of this
@@ -23,7 +23,7 @@ TILE = 16  # the number of slots is a multiple of this
 T = TypeVar("T")
 
 
-class Face(Struct):
+class ActiveSet(Struct):
     """The active set.
 
     Attributes:
@@ -32,7 +32,7 @@ class Face(Struct):
         sign: the sign that the coefficient must keep; 0 if it may cross zero.
         inverse: (AᵀA + l2·I)⁻¹ on the active columns, and zero on free slots.
         used: one past the last slot that was ever taken.
-        store: whatever the `Source` keeps for the slots.
+        store: whatever the `ColumnProducts` keeps for the slots.
     """
 
     column: Array
@@ -43,10 +43,10 @@ class Face(Struct):
     store: Any
 
     @staticmethod
-    def empty(slots: int, dtype: np.dtype, store: Any) -> "Face":
+    def empty(slots: int, dtype: np.dtype, store: Any) -> "ActiveSet":
         """No active column."""
         zero, free = jnp.zeros(slots, dtype), jnp.full(slots, _FREE, np.int32)
-        return Face(free, zero, zero, jnp.zeros((slots, slots), dtype), jnp.int32(0), store)
+        return ActiveSet(free, zero, zero, jnp.zeros((slots, slots), dtype), jnp.int32(0), store)
 
     def free_slot(self) -> Array:
         """The first free slot, or the number of slots."""
@@ -93,7 +93,7 @@ class Face(Struct):
 
     def exchange(
         self, slot: Array, leaves: Array, j: Array, x: Array, sign: Array, u: Array, pivot: Array
-    ) -> "Face":
+    ) -> "ActiveSet":
         """Free `slot` if `leaves`, and otherwise give it to column `j`.
 
         Either is a rank-one update. A new column brings u = inverse·Aᵀaⱼ, and the `pivot`, which
@@ -132,27 +132,27 @@ def _tiles(vectors: tuple[Array, ...], left: Array) -> list[Array]:
     return [window(vector, (left,), (TILE,)) for vector in vectors]
 
 
-class Source(Struct):
+class ColumnProducts(Struct):
     """Where the products between columns come from."""
 
     def new_store(self, slots: int) -> Any:
-        """The `store` of an empty face."""
+        """The `store` of an empty active set."""
         return None
 
-    def load(self, face: Face, j: Array, slot: Array) -> tuple[Face, Array, Array]:
-        """The face ready for column `j` in `slot`, its products with each slot, and ⟨aⱼ, b⟩."""
+    def load(self, active: ActiveSet, j: Array, slot: Array) -> tuple[ActiveSet, Array, Array]:
+        """The set ready for column `j` in `slot`, its products with each slot, and ⟨aⱼ, b⟩."""
         raise NotImplementedError
 
-    def correlations(self, face: Face) -> Array:
+    def correlations(self, active: ActiveSet) -> Array:
         """Aᵀ(b − Ax)."""
         raise NotImplementedError
 
-    def residual(self, face: Face) -> Array | None:
-        """b − Ax, if this source has the columns."""
+    def residual(self, active: ActiveSet) -> Array | None:
+        """b − Ax, if this has the columns."""
         raise NotImplementedError
 
 
-class Columns(Source):
+class Columns(ColumnProducts):
     """Products computed when needed, from copies of the active columns."""
 
     A: Dense
@@ -161,24 +161,24 @@ class Columns(Source):
     def new_store(self, slots: int) -> Array:
         return jnp.zeros((slots, self.b.size), self.b.dtype)
 
-    def load(self, face: Face, j: Array, slot: Array) -> tuple[Face, Array, Array]:
-        store = put(face.store, slot, self.A.column(j))
+    def load(self, active: ActiveSet, j: Array, slot: Array) -> tuple[ActiveSet, Array, Array]:
+        store = put(active.store, slot, self.A.column(j))
         a = get(store, slot)
 
         def body(top: Array, g: Array) -> Array:
             return with_window(g, (top,), product(window(store, (top, 0), (ROWS, a.size)), a))
 
-        g = native.strided(face.used, ROWS, body, jnp.zeros_like(face.x))
-        return face.replace(store=store), g, product(a, self.b)
+        g = native.strided(active.used, ROWS, body, jnp.zeros_like(active.x))
+        return active.replace(store=store), g, product(a, self.b)
 
-    def correlations(self, face: Face) -> Array:
-        return self.A.adjoint(self.residual(face))
+    def correlations(self, active: ActiveSet) -> Array:
+        return self.A.adjoint(self.residual(active))
 
-    def residual(self, face: Face) -> Array:
-        return native.subtract_rows(self.b, face.x, lambda i: get(face.store, i), face.used)
+    def residual(self, active: ActiveSet) -> Array:
+        return native.subtract_rows(self.b, active.x, lambda i: get(active.store, i), active.used)
 
 
-class Gram(Source):
+class Gram(ColumnProducts):
     """Products looked up in AᵀA.
 
     Attributes:
@@ -193,22 +193,22 @@ class Gram(Source):
     by_column: Array | None = None
     b: Array | None = None
 
-    def load(self, face: Face, j: Array, slot: Array) -> tuple[Face, Array, Array]:
-        def products(columns: Array) -> Array:
+    def load(self, active: ActiveSet, j: Array, slot: Array) -> tuple[ActiveSet, Array, Array]:
+        def with_slots(columns: Array) -> Array:
             return take(self.gram.reshape(-1), j * self.target.size + jnp.maximum(columns, 0))
 
-        return face, face.apply(products, face.column), get(self.target, j)
+        return active, active.apply(with_slots, active.column), get(self.target, j)
 
-    def correlations(self, face: Face) -> Array:
-        return self._subtract(self.target, self.gram, face)
+    def correlations(self, active: ActiveSet) -> Array:
+        return self._subtract(self.target, self.gram, active)
 
-    def residual(self, face: Face) -> Array | None:
+    def residual(self, active: ActiveSet) -> Array | None:
         if self.by_column is None or self.b is None:
             return None
-        return self._subtract(self.b, self.by_column, face)
+        return self._subtract(self.b, self.by_column, active)
 
     @staticmethod
-    def _subtract(total: Array, rows: Array, face: Face) -> Array:
+    def _subtract(total: Array, rows: Array, active: ActiveSet) -> Array:
         # A free slot's index is clamped to a real row, and its coefficient is zero.
-        row = lambda i: get(rows, get(face.column, i))  # noqa: E731
-        return native.subtract_rows(total, face.x, row, face.used)
+        row = lambda i: get(rows, get(active.column, i))  # noqa: E731
+        return native.subtract_rows(total, active.x, row, active.used)

@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares.certificate import Iterate, Lasso, sums
-from jaxcomp.least_squares.ledger import Ledger
-from jaxcomp.least_squares.operators import abs_squared
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Iterate, Lasso, sums
 from jaxcomp.methods.fista import next_momentum
+from jaxcomp.operators.base import abs_squared
 
 _REGROWTH = 0.92  # L's factor after an accepted step
 
@@ -31,23 +31,23 @@ class Momentum(Struct):
         return Momentum(tree.zeros_like(point), jnp.ones((), tree.real_dtype(point)))
 
 
-class Descent(Struct):
+class FistaState(Struct):
     """The state of the method. Rounding builds up in `point.r` and `point.c` as it runs."""
 
     point: Iterate
     momentum: Momentum
     L: Array
-    ledger: Ledger
+    work: Work
 
 
-def descend(lasso: Lasso, start: Descent, goal: Array, noise: Array) -> Descent:
-    """Iterate until the shortfall is at most `goal`, steps are rounding, or the ledger's limit."""
+def descend(lasso: Lasso, start: FistaState, goal: Array, noise: Array) -> FistaState:
+    """Iterate to a first-order gap of `goal`, until steps are rounding, or to the step limit."""
     metric = jnp.where(lasso.norms > 0, lasso.norms**2, 1)
     # Rejections alone cannot go on for long, but NaN must not hang the loop.
-    last_trial = start.ledger.counts.prox + 2 * jnp.minimum(start.ledger.limit, 2**28) + 64
+    last_trial = start.work.counts.prox + 2 * jnp.minimum(start.work.limit, 2**28) + 64
 
-    def trial(carry: tuple[Descent, Array]) -> tuple[Descent, Array]:
-        point, last, L, ledger = carry[0].point, carry[0].momentum, carry[0].L, carry[0].ledger
+    def trial(carry: tuple[FistaState, Array]) -> tuple[FistaState, Array]:
+        point, last, L, work = carry[0].point, carry[0].momentum, carry[0].L, carry[0].work
         t = next_momentum(last.t, 1.0)
         beta = (last.t - 1) / t
         y = tree.add_scaled(point, beta, last.step)
@@ -67,13 +67,13 @@ def descend(lasso: Lasso, start: Descent, goal: Array, noise: Array) -> Descent:
         L = jnp.where(accepted, jnp.maximum(L * _REGROWTH, 0.5), 1.2 * curvature)
 
         certificate = lasso.certify_given(x, moved.c, rr, noise)
-        ledger = ledger.spent(prox=1).stepped(accepted, certificate.value, L)
+        work = work.spent(prox=1).stepped(accepted, certificate.value, L)
         idle = 16 * jnp.maximum(L * hh, steps) <= noise**2
-        done = accepted & ((certificate.shortfall <= goal) | idle)
-        more = ~done & jnp.isfinite(L) & (ledger.counts.prox < last_trial)
-        return Descent(point, momentum, L, ledger), more
+        done = accepted & ((certificate.first_order_gap <= goal) | idle)
+        more = ~done & jnp.isfinite(L) & (work.counts.prox < last_trial)
+        return FistaState(point, momentum, L, work), more
 
-    def unfinished(carry: tuple[Descent, Array]) -> Array:
-        return carry[1] & (carry[0].ledger.steps < carry[0].ledger.limit)
+    def unfinished(carry: tuple[FistaState, Array]) -> Array:
+        return carry[1] & (carry[0].work.steps < carry[0].work.limit)
 
     return control.while_loop(unfinished, trial, (start, jnp.asarray(True)))[0]

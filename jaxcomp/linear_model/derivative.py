@@ -16,13 +16,15 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcomp.core import control, tree
+from jaxcomp.core.native import get, put, strided
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import fixed_point, rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, solve_symmetric
-from jaxcomp.least_squares import members, whole
-from jaxcomp.least_squares.certificate import Lasso
-from jaxcomp.least_squares.native import get, put, strided
-from jaxcomp.least_squares.operators import Dense, Operator
+from jaxcomp.linear_model import by_method
+from jaxcomp.linear_model.batching import axes
+from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.operators.base import Operator
+from jaxcomp.operators.dense import Dense
 
 # Supports up to these sizes are solved by a Cholesky factorisation.
 _DIRECT_SIZES = (32, 64, 128, 256)
@@ -102,12 +104,12 @@ def _solve(system: _System) -> Array:
     if control.is_sharded(system):
         return system.iterate()
 
-    def many(size: int, flags: _System, systems: _System) -> Array:
-        together = jax.vmap(_System.iterate, (members.axes_of(flags),), axis_size=size)
-        in_turn = functools.partial(members.each, _System.solve, size, flags, systems)
+    def many(size: int, is_batched: _System, systems: _System) -> Array:
+        together = jax.vmap(_System.iterate, (axes.axes_of(is_batched),), axis_size=size)
+        in_turn = functools.partial(axes.each, _System.solve, size, is_batched, systems)
         return control.on_platform(in_turn, lambda: together(systems))
 
-    return members.batched(_System.solve, many, lambda system: system.A)(system)
+    return axes.batched(_System.solve, many, lambda system: system.A)(system)
 
 
 def _tangents(lasso: Lasso, tangents: Lasso, found: Any, output: Any) -> Any:
@@ -150,5 +152,5 @@ def differentiable(
     if not jnp.iscomplexobj(lasso.b):
         return _attach(lasso, (found, rule.has_derivative(status), solver))
     # Phases turn with the parameters, which the general rule knows from the prox.
-    x, value, _ = fixed_point.differentiable(whole.as_problem(lasso), found[0], status, solver)
+    x, value, _ = fixed_point.differentiable(by_method.as_problem(lasso), found[0], status, solver)
     return x, lasso.b - lasso.A.forward(x), value

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.least_squares.native import take
-from jaxcomp.least_squares.operators import Operator, product
-from jaxcomp.least_squares.sparse import Sparse
+from jaxcomp.core.native import take
+from jaxcomp.operators.base import Operator, product
+from jaxcomp.operators.sparse import Sparse
 
 
 class Centred(Operator):

@@ -1,4 +1,4 @@
-"""The matrix A, behind the few operations that the solver needs."""
+"""A matrix that is stored whole."""
 
 import jax
 import jax.numpy as jnp
@@ -6,80 +6,11 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control
-from jaxcomp.core.struct import Struct, static
-from jaxcomp.least_squares.native import get, strided, take
+from jaxcomp.core.native import get, strided, take
+from jaxcomp.core.struct import static
+from jaxcomp.operators.base import Operator, abs_squared, product
 
 _COPY_BYTES = 2**28  # the largest matrix of which a second copy may be kept
-
-
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision; accelerators would otherwise round its inputs."""
-    return jnp.matmul(left, right, precision="highest")
-
-
-def abs_squared(x: Array) -> Array:
-    """|x|², entry by entry."""
-    return jnp.real(jnp.conj(x) * x)
-
-
-class Operator(Struct):
-    """A linear map from n coefficients to m observations."""
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(m, n)."""
-        raise NotImplementedError
-
-    def forward(self, x: Array) -> Array:
-        """Ax."""
-        raise NotImplementedError
-
-    def adjoint(self, r: Array) -> Array:
-        """Aᴴr."""
-        raise NotImplementedError
-
-    def squared_norms(self) -> Array:
-        """‖aⱼ‖² for each column, or an estimate that is zero only for a zero column."""
-        raise NotImplementedError
-
-    def working_sizes(self) -> tuple[int, ...]:
-        """The numbers of columns, ascending, that are worth taking out to work on alone."""
-        return ()
-
-    def arrange(self, indices: Array) -> Array:
-        """Indices that come in order of importance, in the order that `columns` wants them."""
-        return indices
-
-    def columns(self, indices: Array) -> tuple["Operator", Array | None]:
-        """Some distinct columns.
-
-        If there may be no room for the last ones, they are zero, and a mask marks the others.
-        """
-        raise NotImplementedError
-
-    def has_room(self, wanted: Array, size: int) -> Array:
-        """Whether `size` columns that start with those in the mask `wanted` will keep them."""
-        return jnp.asarray(True)
-
-    def for_steps(self, norms: Array, unit: Array) -> "Operator":
-        """A faster operator that is good to about seven digits, for images of size near `unit`."""
-        return self
-
-    def prepared(self) -> "Operator":
-        """The same operator, with whatever `columns` needs worked out once."""
-        return self
-
-    def for_many_solves(self) -> "Operator":
-        """The same operator, rearranged at a cost that only many calls of `columns` repay."""
-        return self
-
-    def is_valid(self) -> Array:
-        """Whether this is a linear map."""
-        return jnp.asarray(True)
-
-    def astype(self, dtype: np.dtype) -> "Operator":
-        """The same operator in the type that the solver computes in."""
-        raise NotImplementedError
 
 
 class Dense(Operator):

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, tree
+from jaxcomp.core import control, native, tree
+from jaxcomp.core.native import get, put, take
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.least_squares import native
-from jaxcomp.least_squares.certificate import Lasso
-from jaxcomp.least_squares.face import Face, Source
-from jaxcomp.least_squares.ledger import Ledger
-from jaxcomp.least_squares.native import get, put, take
+from jaxcomp.linear_model.inner.inverse_gram import ActiveSet, ColumnProducts
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Lasso
 
 # A candidate enters only while its violation is this share of the round's largest. Weaker ones
 # mostly leave again.
@@ -27,7 +26,7 @@ _SHARE = 0.35
 _NOISY_ROUNDS = 8  # rounds allowed once the violations are near rounding
 
 
-class Columnwise(Struct):
+class ColumnData(Struct):
     """What the method needs to know of the problem, with an entry for each column."""
 
     lam: Array
@@ -37,10 +36,10 @@ class Columnwise(Struct):
     positive: bool = static()
 
     @staticmethod
-    def of(lasso: Lasso, noise: Array) -> "Columnwise":
+    def of(lasso: Lasso, noise: Array) -> "ColumnData":
         """Given the `Certificate.noise` at the start."""
         lam, unit = jnp.broadcast_to(lasso.lam, lasso.norms.shape), lasso.inverse_norms() / noise
-        return Columnwise(lam, lasso.norms**2 + lasso.l2, unit, lasso.l2, lasso.positive)
+        return ColumnData(lam, lasso.norms**2 + lasso.l2, unit, lasso.l2, lasso.positive)
 
     def violation(self, c: Array, bound: Array, unit: Array) -> Array:
         """How far correlations exceed their bounds, in units of rounding."""
@@ -52,33 +51,39 @@ class Columnwise(Struct):
 
 
 class _State(Struct):
-    face: Face
+    active: ActiveSet
     bound: Array  # lamⱼ for a column that may enter, and otherwise infinity
     value: Array  # φ
-    ledger: Ledger
+    work: Work
 
 
 class Outcome(Struct):
-    """The coefficients, the source's r and c there, and the ledger."""
+    """The coefficients, r and c there, and the work."""
 
     x: Array
     r: Array | None
     c: Array
-    ledger: Ledger
+    work: Work
 
 
 def solve(
-    data: Columnwise, source: Source, x: Array, c: Array, value: Array, ledger: Ledger, slots: int
+    data: ColumnData,
+    products: ColumnProducts,
+    x: Array,
+    c: Array,
+    value: Array,
+    work: Work,
+    slots: int,
 ) -> Outcome:
     """Go from `x`, which has correlations `c`, to the minimum, or until slots or steps run out."""
-    face = Face.empty(slots, x.dtype, source.new_store(slots))
-    ledger = ledger.replace(limit=jnp.minimum(ledger.limit, ledger.steps + 20 * slots))
-    state = control.vary_like(_State(face, data.lam, value, ledger), x, c)
-    state = _adopt(data, source, state, x)
+    active = ActiveSet.empty(slots, x.dtype, products.new_store(slots))
+    work = work.replace(limit=jnp.minimum(work.limit, work.steps + 20 * slots))
+    state = control.vary_like(_State(active, data.lam, value, work), x, c)
+    state = _adopt(data, products, state, x)
 
     def survey(state: _State, c: Array, noisy: Array) -> tuple[Array, ...]:
         keys = _candidates(data.violation(c, state.bound, data.unit))
-        face = state.face
+        active = state.active
 
         def drift_of(columns: Array, x: Array, sign: Array) -> Array:
             j = jnp.maximum(columns, 0)
@@ -87,8 +92,8 @@ def solve(
         def is_off(off: Array, columns: Array, drift: Array) -> Array:
             return off | jnp.any(abs(drift) * take(data.unit, jnp.maximum(columns, 0)) > 2)
 
-        drift = face.apply(drift_of, face.column, face.x, face.sign)
-        off_minimum = face.fold(is_off, jnp.asarray(False), face.column, drift)
+        drift = active.apply(drift_of, active.column, active.x, active.sign)
+        off_minimum = active.fold(is_off, jnp.asarray(False), active.column, drift)
         near_rounding = _score(jnp.max(keys)) < 100
         return c, keys, drift, off_minimum, noisy + jnp.int32(near_rounding)
 
@@ -99,18 +104,18 @@ def solve(
 
     def one_round(carry: tuple[_State, tuple[Array, ...]]) -> tuple[_State, tuple[Array, ...]]:
         before, (_, keys, drift, off_minimum, noisy) = carry
-        state = _sweep(data, source, before, keys, drift, off_minimum)
-        state = state.replace(ledger=state.ledger.spent())
-        wasted = jnp.int32(state.ledger.steps == before.ledger.steps)
-        return state, survey(state, source.correlations(state.face), noisy + wasted)
+        state = _sweep(data, products, before, keys, drift, off_minimum)
+        state = state.replace(work=state.work.spent())
+        wasted = jnp.int32(state.work.steps == before.work.steps)
+        return state, survey(state, products.correlations(state.active), noisy + wasted)
 
     first = (state, survey(state, c, jnp.int32(0)))
     state, (c, *_) = control.while_loop(unfinished, one_round, first)
-    return Outcome(state.face.scatter(x.size), source.residual(state.face), c, state.ledger)
+    return Outcome(state.active.scatter(x.size), products.residual(state.active), c, state.work)
 
 
 def _has_room(state: _State) -> Array:
-    return (state.face.free_slot() < state.face.x.size) & (state.ledger.steps < state.ledger.limit)
+    return (state.active.free_slot() < state.active.x.size) & (state.work.steps < state.work.limit)
 
 
 # A key is a float32 score whose last bits hold its column, so one integer maximum finds both.
@@ -132,24 +137,24 @@ def _is_independent(pivot: Array, diagonal: Array) -> Array:
     return pivot > 16 * tree.epsilon(pivot) * diagonal
 
 
-def _adopt(data: Columnwise, source: Source, state: _State, x: Array) -> _State:
+def _adopt(data: ColumnData, products: ColumnProducts, state: _State, x: Array) -> _State:
     """Make the support of `x` active, leaving out any column that the others span."""
 
     def adopt(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, j = carry
-        slot = state.face.free_slot()
-        face, g, _ = source.load(state.face, j, slot)
-        u, diagonal = face.solve(g), get(data.diagonal, j)
-        pivot = diagonal - face.dot(g, u)
+        slot = state.active.free_slot()
+        active, g, _ = products.load(state.active, j, slot)
+        u, diagonal = active.solve(g), get(data.diagonal, j)
+        pivot = diagonal - active.dot(g, u)
         bound = put(state.bound, j, jnp.inf)
 
         def enter() -> _State:
             xj, stays = get(x, j), jnp.asarray(False)
-            entered = face.exchange(slot, stays, j, xj, data.sign(j, xj), u, pivot)
-            return state.replace(face=entered, bound=bound)
+            entered = active.exchange(slot, stays, j, xj, data.sign(j, xj), u, pivot)
+            return state.replace(active=entered, bound=bound)
 
         after = control.cond(
-            _is_independent(pivot, diagonal), enter, lambda: state.replace(face=face)
+            _is_independent(pivot, diagonal), enter, lambda: state.replace(active=active)
         )
         return after, native.first((x != 0) & (lax.iota(np.int32, x.size) > j))
 
@@ -159,7 +164,12 @@ def _adopt(data: Columnwise, source: Source, state: _State, x: Array) -> _State:
 
 
 def _sweep(
-    data: Columnwise, source: Source, state: _State, keys: Array, drift: Array, newton: Array
+    data: ColumnData,
+    products: ColumnProducts,
+    state: _State,
+    keys: Array,
+    drift: Array,
+    newton: Array,
 ) -> _State:
     """Take the Newton step if one is due, then try the candidates, strongest first."""
     threshold = jnp.maximum(_SHARE * _score(jnp.max(keys)), 2)
@@ -170,13 +180,13 @@ def _sweep(
 
     def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, keys, newton = carry
-        key, slot = jnp.max(keys), state.face.free_slot()
+        key, slot = jnp.max(keys), state.active.free_slot()
         j = jnp.minimum(key & _INDEX, data.lam.size - 1)
-        face, g, target = source.load(state.face, j, slot)
-        cj = target - face.dot(g, face.x)
+        active, g, target = products.load(state.active, j, slot)
+        cj = target - active.dot(g, active.x)
         wanted = newton | (data.violation(cj, get(state.bound, j), get(data.unit, j)) > threshold)
         g = control.cond(newton, lambda: -drift, lambda: g)
-        state = _move(data, state.replace(face=face), wanted, newton, j, cj, g, slot)
+        state = _move(data, state.replace(active=active), wanted, newton, j, cj, g, slot)
         return state, jnp.where(~newton & (keys == key), 0, keys), jnp.zeros_like(newton)
 
     return control.while_loop(unfinished, attempt, (state, keys, newton))[0]
@@ -187,7 +197,7 @@ _Segment = tuple[_State, Array, Array, Array, Array]
 
 
 def _move(
-    data: Columnwise,
+    data: ColumnData,
     state: _State,
     wanted: Array,
     newton: Array,
@@ -205,40 +215,40 @@ def _move(
 
     def segment(carry: _Segment) -> _Segment:
         state, g, slope, xj, _ = carry
-        face = state.face
-        u = face.solve(g)
-        gu = face.dot(g, u)
+        active = state.active
+        u = active.solve(g)
+        gu = active.dot(g, u)
         pivot = jnp.maximum(jnp.where(newton, gu, diagonal - gu), 0)
         slope = jnp.where(newton, pivot, slope)
         reach = jnp.where(newton, 1, slope / pivot)
-        nearest, blocker = _first_to_reach_zero(face, u, direction)
+        nearest, blocker = _first_to_reach_zero(active, u, direction)
         blocked = nearest < reach
         # A column that the others span can only take the place of one of them.
         enters = ~blocked & ~newton & _is_independent(pivot, diagonal)
         t = jnp.where(blocked, nearest, jnp.where(newton | enters, reach, 0))
         xj = xj + direction * t
-        face = face.replace(x=face.apply(lambda x, u: x - direction * t * u, face.x, u))
+        active = active.replace(x=active.apply(lambda x, u: x - direction * t * u, active.x, u))
 
         at = jnp.where(blocked, blocker, slot)
-        changed = jnp.where(blocked, get(face.column, at), j)
+        changed = jnp.where(blocked, get(active.column, at), j)
         bound = jnp.where(blocked, get(data.lam, changed), jnp.inf)
         bound = jnp.where(newton & ~blocked, get(state.bound, changed), bound)
-        face = control.cond(
+        active = control.cond(
             blocked | enters,
-            lambda: face.exchange(at, blocked, j, xj, data.sign(j, direction), u, pivot),
-            lambda: face,
+            lambda: active.exchange(at, blocked, j, xj, data.sign(j, direction), u, pivot),
+            lambda: active,
         )
         value = state.value - t * (slope - t * pivot / 2)
-        state = _State(face, put(state.bound, changed, bound), value, state.ledger)
+        state = _State(active, put(state.bound, changed, bound), value, state.work)
         g = control.cond(newton, lambda: (1 - t) * g, lambda: g)
         return state, g, slope - t * pivot, xj, blocked
 
     first = (state, g, abs(cj) - get(data.lam, j), jnp.zeros_like(cj), wanted)
     state = control.while_loop(lambda carry: carry[4], segment, first)[0]
-    return state.replace(ledger=state.ledger.stepped(wanted, state.value, jnp.ones_like(cj)))
+    return state.replace(work=state.work.stepped(wanted, state.value, jnp.ones_like(cj)))
 
 
-def _first_to_reach_zero(face: Face, u: Array, direction: Array) -> tuple[Array, Array]:
+def _first_to_reach_zero(active: ActiveSet, u: Array, direction: Array) -> tuple[Array, Array]:
     """How far x can go along −direction·u before a coefficient changes sign, and in which slot."""
 
     def scan(carry: tuple[Array, ...], x: Array, sign: Array, u: Array) -> tuple[Array, ...]:
@@ -249,5 +259,5 @@ def _first_to_reach_zero(face: Face, u: Array, direction: Array) -> tuple[Array,
         return jnp.where(least < nearest, least, nearest), slot, left + x.size
 
     first: tuple[Array, ...] = (jnp.full((), jnp.inf, u.dtype), jnp.int32(0), jnp.int32(0))
-    nearest, slot, _ = face.fold(scan, first, face.x, face.sign, u)
+    nearest, slot, _ = active.fold(scan, first, active.x, active.sign, u)
     return nearest, slot

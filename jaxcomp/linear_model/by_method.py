@@ -15,16 +15,16 @@ from jaxcomp.core.solution import Counts, Solution, Status
 from jaxcomp.core.stopping import Check, KnownValue, Plateau, StoppingRule, first_status
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import Scalar
-from jaxcomp.least_squares import averaged
-from jaxcomp.least_squares.certificate import Iterate, Lasso
-from jaxcomp.least_squares.operators import Operator, abs_squared
+from jaxcomp.linear_model import averaged_dual
+from jaxcomp.linear_model.problem import Iterate, Lasso
 from jaxcomp.methods.accelerated import Accelerating
 from jaxcomp.methods.dual import DualGradient
 from jaxcomp.methods.estimate import EstimateState
+from jaxcomp.operators.base import Operator, abs_squared
 from jaxcomp.prox.separable import modulus, weighted
 
 
-class Recipe(Checked):
+class MethodOptions(Checked):
     """The arguments of `lasso` that apply only when it is given a method."""
 
     method: Method
@@ -115,21 +115,21 @@ class _DualityGap(StoppingRule):
 
 
 def solve(
-    lasso: Lasso, x0: Array, recipe: Recipe, tol: Array, options: Options, valid: Array
+    lasso: Lasso, x0: Array, chosen: MethodOptions, tol: Array, options: Options, valid: Array
 ) -> tuple[Solution, dict[str, Array]]:
     """The solution, and any further fields of a `LassoSolution` that the method provides."""
     rule: StoppingRule
-    if recipe.optimal_value is not None:
-        rule = KnownValue(recipe.optimal_value, tol, atol=0.0)
-    elif recipe.stop == "infeasibility":
-        rule = averaged.SmallInfeasibility(lasso, tol)
+    if chosen.optimal_value is not None:
+        rule = KnownValue(chosen.optimal_value, tol, atol=0.0)
+    elif chosen.stop == "infeasibility":
+        rule = averaged_dual.SmallInfeasibility(lasso, tol)
     else:
         rule = _DualityGap(lasso, tol * tree.inner(lasso.b, lasso.b) / 2)
-    problem = as_problem(lasso, _column_metric(lasso) if recipe.column_scaling else None)
-    driver = Driver(problem, recipe.method, rule, options)
-    loop = driver.run(x0, valid & recipe.is_valid())
+    problem = as_problem(lasso, _column_metric(lasso) if chosen.column_scaling else None)
+    driver = Driver(problem, chosen.method, rule, options)
+    loop = driver.run(x0, valid & chosen.is_valid())
     solution = driver.solution(loop)
     if not isinstance(loop.state, EstimateState):
         return solution, {}
     solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
-    return solution, averaged.report(lasso, problem, loop.state.estimate)
+    return solution, averaged_dual.report(lasso, problem, loop.state.estimate)

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import control
+from jaxcomp.core import control, native
+from jaxcomp.core.native import get, put, take
 from jaxcomp.core.struct import static
-from jaxcomp.least_squares import native
-from jaxcomp.least_squares.native import get, put, take
-from jaxcomp.least_squares.operators import Operator, abs_squared
+from jaxcomp.operators.base import Operator, abs_squared
 
 
 class Sparse(Operator):

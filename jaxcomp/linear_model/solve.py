@@ -11,31 +11,33 @@ from jaxcomp.core.driver import Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen
-from jaxcomp.least_squares import batching, derivative, engine, placement, whole, working_sets
-from jaxcomp.least_squares.arguments import Arguments
-from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
-from jaxcomp.least_squares.solution import LassoPath, LassoSolution
+from jaxcomp.linear_model import by_method, derivative, engine, placement, working_sets
+from jaxcomp.linear_model.arguments import Arguments
+from jaxcomp.linear_model.batching import rule
+from jaxcomp.linear_model.batching.task import Task
+from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
+from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 
 
 def single(
     given: Arguments,
     lam: Array,
-    recipe: whole.Recipe | None,
+    chosen: by_method.MethodOptions | None,
     options: Options,
     solver: LinearSolver | None,
 ) -> LassoSolution:
     """The body of `lasso`."""
     if placement.is_explicit(given, lam):
-        return placement.automatically(single, given, lam, recipe, options, solver)
+        return placement.automatically(single, given, lam, chosen, options, solver)
     lasso = _assemble(given, lam)
-    fixed, given, recipe = frozen((lasso, given, recipe))
+    fixed, given, chosen = frozen((lasso, given, chosen))
     valid = inputs.satisfied(given.requirements(fixed.lam)) & fixed.A.is_valid()
     start = _start(fixed, given.x0)
-    if recipe is None:
-        result = batching.solve(_task(fixed, given, start, valid, options))
+    if chosen is None:
+        result = rule.solve(_task(fixed, given, start, valid, options))
         return _finish(lasso, result.solution, result.r, result.certificate, solver)
     tol = jnp.asarray(given.tol, fixed.l2.dtype)
-    solution, extras = whole.solve(fixed, start.point(fixed).x, recipe, tol, options, valid)
+    solution, extras = by_method.solve(fixed, start.point(fixed).x, chosen, tol, options, valid)
     point = fixed.at(solution.x)
     solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
     return _finish(lasso, solution, point.r, fixed.certify(point), solver).replace(**extras)
@@ -70,7 +72,7 @@ def path(
         if lam.ndim:  # A column that was free at the last point may be barred at this one.
             barred = jnp.any(jnp.isinf(lam) & (last.x != 0))
             start = control.when(barred, lambda: _start(problem, last.x), start)
-        result = batching.solve(_task(problem, given, start, valid, options))
+        result = rule.solve(_task(problem, given, start, valid, options))
         assert result.c is not None
         point = Iterate(result.solution.x, result.r, result.c)
         point = tree.where(valid & tree.all_finite(point), point, last)
@@ -105,9 +107,9 @@ def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
 
 def _task(
     lasso: Lasso, given: Arguments, start: engine.Start, valid: Array, options: Options
-) -> batching.Task:
+) -> Task:
     goal = jnp.asarray(given.tol, lasso.l2.dtype) * tree.inner(lasso.b, lasso.b) / 2
-    return control.vary_like(batching.Task(lasso, start, goal, valid, options, given.batching))
+    return control.vary_like(Task(lasso, start, goal, valid, options, given.batching))
 
 
 def _finish(

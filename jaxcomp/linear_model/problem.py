@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import tree
+from jaxcomp.core.native import take
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.least_squares.native import take
-from jaxcomp.least_squares.operators import Operator, abs_squared
+from jaxcomp.operators.base import Operator, abs_squared
 from jaxcomp.prox.separable import soft_threshold, weighted
 
 
@@ -38,8 +38,8 @@ class Certificate(Struct):
         gap: a bound on φ(x) − φ*.
         shrink: the dual point behind it is shrink·r.
         violation: how far r is from feasible. It shows progress where the gap cannot.
-        shortfall: what the solvers drive down. It is the gap, except that with a ridge term or
-            phases the gap falls with the square of the error in x, and this with the error itself.
+        first_order_gap: what the solvers drive down. With a ridge term or phases the gap falls
+            with the square of the error in x, and this with the error itself. Else it is the gap.
         noise: the rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖.
     """
 
@@ -47,7 +47,7 @@ class Certificate(Struct):
     gap: Array
     shrink: Array
     violation: Array
-    shortfall: Array
+    first_order_gap: Array
     noise: Array
 
 
@@ -128,9 +128,9 @@ class Lasso(Struct):
         least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
         gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)
         gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
-        shortfall = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
+        first_order_gap = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
-        return Certificate(rr / 2 + penalty, gap, shrink, violation, shortfall, noise)
+        return Certificate(rr / 2 + penalty, gap, shrink, violation, first_order_gap, noise)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

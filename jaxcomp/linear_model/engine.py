@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import driver, tree
+from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares.certificate import Certificate, Iterate, Lasso
-from jaxcomp.least_squares.descent import Descent, Momentum, descend
-from jaxcomp.least_squares.ledger import Ledger
+from jaxcomp.linear_model.inner.fista import FistaState, Momentum, descend
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
 
 # Which inner solver comes next.
 UNDECIDED, EXACT, DESCENT = np.int32(0), np.int32(1), np.int32(2)
@@ -30,7 +31,7 @@ class EngineState(Struct):
         point: the iterate.
         certificate: its value and gap.
         L: FISTA's Lipschitz estimate.
-        ledger: the work so far.
+        work: the work so far.
         accepted: the iterations that the last pass completed.
         mode: which inner solver comes next.
         momentum: FISTA's momentum, where it outlasts a pass.
@@ -39,14 +40,14 @@ class EngineState(Struct):
     point: Iterate
     certificate: Certificate
     L: Array
-    ledger: Ledger
+    work: Work
     accepted: Array
     mode: Array
     momentum: Momentum | None
 
     x = property(lambda self: self.point.x)
     value = property(lambda self: self.certificate.value)
-    counts = property(lambda self: self.ledger.counts)
+    counts = property(lambda self: self.work.counts)
 
 
 class Start(Struct):
@@ -67,12 +68,12 @@ class Start(Struct):
         return self.warm or Iterate(jnp.zeros_like(self.target), lasso.b, self.target)
 
 
-class Engine(Struct):
+class Engine(Method):
     """What the engines share.
 
     Attributes:
         goal: the gap to reach.
-        options: the caller's limit and history. The ledger keeps the history, not the driver.
+        options: the caller's limit and history. The work keeps the history, not the driver.
     """
 
     goal: Array
@@ -86,33 +87,29 @@ class Engine(Struct):
         )
         history = driver.empty_history(self.options.history_length, dtype)
         floor = certificate.value - certificate.gap
-        ledger = Ledger(zero, zero, Counts.zero().plus(1, 1), history, floor)
+        work = Work(zero, zero, Counts.zero().plus(1, 1), history, floor)
         return EngineState(
-            start.point(lasso), certificate, jnp.ones((), dtype), ledger, zero, start.mode, None
+            start.point(lasso), certificate, jnp.ones((), dtype), work, zero, start.mode, None
         )
 
     def info(self, state: EngineState) -> None:
         return None
 
-    def _ledger(self, state: EngineState, budget: Any) -> Ledger:
-        steps = state.ledger.steps
-        return state.ledger.replace(
-            limit=steps + jnp.minimum(budget, self.options.max_steps - steps)
-        )
+    def _work(self, state: EngineState, budget: Any) -> Work:
+        steps = state.work.steps
+        return state.work.replace(limit=steps + jnp.minimum(budget, self.options.max_steps - steps))
 
-    def _after(
-        self, lasso: Lasso, state: EngineState, point: Iterate, ledger: Ledger
-    ) -> EngineState:
+    def _after(self, lasso: Lasso, state: EngineState, point: Iterate, work: Work) -> EngineState:
         """The state after a pass, which counts as an iteration even if it could not move."""
         certificate = lasso.certify(point)
-        steps = jnp.maximum(ledger.steps, state.ledger.steps + 1)
-        ledger = ledger.replace(steps=steps - 1, floor=certificate.value - certificate.gap)
-        ledger = ledger.stepped(jnp.asarray(True), certificate.value, state.L)
-        accepted = steps - state.ledger.steps
-        return state.replace(point=point, certificate=certificate, ledger=ledger, accepted=accepted)
+        steps = jnp.maximum(work.steps, state.work.steps + 1)
+        work = work.replace(steps=steps - 1, floor=certificate.value - certificate.gap)
+        work = work.stepped(jnp.asarray(True), certificate.value, state.L)
+        accepted = steps - state.work.steps
+        return state.replace(point=point, certificate=certificate, work=work, accepted=accepted)
 
 
-class Rounds(Engine):
+class AllColumns(Engine):
     """FISTA on all columns, a fixed number of steps to a pass: products and nothing else.
 
     This is what a batch on an accelerator wants, and what a sharded matrix allows.
@@ -123,10 +120,10 @@ class Rounds(Engine):
 
     def step(self, lasso: Lasso, state: EngineState) -> EngineState:
         assert state.momentum is not None
-        begin = Descent(state.point, state.momentum, state.L, self._ledger(state, 32))
+        begin = FistaState(state.point, state.momentum, state.L, self._work(state, 32))
         end = descend(lasso, begin, self.goal / 2, state.certificate.noise)
         state = state.replace(L=end.L, momentum=end.momentum)
-        return self._after(lasso, state, lasso.at(end.point.x), end.ledger.spent())
+        return self._after(lasso, state, lasso.at(end.point.x), end.work.spent())
 
 
 class SmallGap(StoppingRule):
@@ -141,7 +138,7 @@ class SmallGap(StoppingRule):
     def update(self, lasso: Lasso, state: EngineState, check: Check, num_steps: Array) -> Check:
         (best, idle), now = check.memo, state.certificate
         better = (
-            (now.shortfall < 0.9 * best.shortfall)
+            (now.first_order_gap < 0.9 * best.first_order_gap)
             | (now.violation < 0.9 * best.violation)
             | (now.value < (1 - 2 * tree.epsilon(state.x)) * best.value)
         )
@@ -150,8 +147,8 @@ class SmallGap(StoppingRule):
 
     def _check(self, state: EngineState, best: Certificate, idle: Array) -> Check:
         gap = state.certificate.gap
-        patience = 3 if state.momentum is None else 4 + state.ledger.steps // 128
-        last_chance = (idle > patience) | (state.ledger.steps >= self.max_steps)
-        met = jnp.where(last_chance, gap, state.certificate.shortfall) <= self.goal
+        patience = 3 if state.momentum is None else 4 + state.work.steps // 128
+        last_chance = (idle > patience) | (state.work.steps >= self.max_steps)
+        met = jnp.where(last_chance, gap, state.certificate.first_order_gap) <= self.goal
         status = first_status((met, Status.CONVERGED), (idle > patience, Status.STALLED))
         return Check(gap, status, Counts.zero(), (best, idle))

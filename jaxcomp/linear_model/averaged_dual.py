@@ -14,7 +14,7 @@ from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, Plateau, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares.certificate import Lasso
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.methods.estimate import Estimate, EstimateState
 
 

@@ -12,54 +12,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, tree
+from jaxcomp.core import control, native, tree
 from jaxcomp.core.struct import Struct
-from jaxcomp.least_squares import active_set, native
-from jaxcomp.least_squares.certificate import Iterate, Lasso
-from jaxcomp.least_squares.descent import Descent, Momentum, descend
-from jaxcomp.least_squares.engine import DESCENT, EXACT, UNDECIDED, Engine, EngineState
-from jaxcomp.least_squares.face import TILE, Columns, Gram, Source
-from jaxcomp.least_squares.ledger import Ledger
-from jaxcomp.least_squares.operators import Dense, product
+from jaxcomp.linear_model.engine import DESCENT, EXACT, UNDECIDED, Engine, EngineState
+from jaxcomp.linear_model.inner import active_set
+from jaxcomp.linear_model.inner.fista import FistaState, Momentum, descend
+from jaxcomp.linear_model.inner.inverse_gram import TILE, ColumnProducts, Columns, Gram
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Iterate, Lasso
+from jaxcomp.operators.base import product
+from jaxcomp.operators.dense import Dense
 
 _PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
 _EXACT_COLUMNS = 640  # the working set of the active-set method; more than its slots
 
-Pass = tuple[Iterate, Array, Ledger]  # the new iterate, L, and the ledger
+Pass = tuple[Iterate, Array, Work]  # the new iterate, L, and the work
 
 
 class WorkingSets(Engine):
     """Passes on as few columns as will do, from a short ladder of fixed sizes.
 
     Attributes:
-        whole: for a member of a batch of small problems, which takes no columns out: the source of
-            its active-set method. The caller has then seen to it that this runs on a CPU.
+        products: for a member of a batch of small problems, which takes no columns out: those
+            of its active-set method. The caller has then seen to it that this runs on a CPU.
     """
 
-    whole: Source | None = None
+    products: ColumnProducts | None = None
 
     def step(self, lasso: Lasso, state: EngineState) -> EngineState:
         n = lasso.A.shape[1]
-        sizes = (*(lasso.A.working_sizes() if self.whole is None else ()), n)
+        sizes = (*(lasso.A.working_sizes() if self.products is None else ()), n)
         support = jnp.count_nonzero(state.x).astype(np.int32)
-        scores = _scores(lasso, state.point) if self.whole is None else None
+        scores = _scores(lasso, state.point) if self.products is None else None
         level = _level(lasso, scores, support, sizes)
 
-        slots = _slots(lasso, self.whole is not None) if has_exact_solver(lasso) else 0
+        slots = _slots(lasso, self.products is not None) if has_exact_solver(lasso) else 0
         on_cpu = lax.platform_dependent(cpu=lambda: True, default=lambda: False)
         possible = on_cpu & (support < slots) & (state.mode != DESCENT)
         allowance = _break_even(lasso, support, jnp.asarray(sizes)[level])
-        exact = possible & ((state.mode == EXACT) | (state.ledger.steps >= allowance))
-        budget = jnp.where(possible, allowance - state.ledger.steps, 200 + state.ledger.steps)
-        ledger = self._ledger(state, jnp.where(exact, 2**30, budget))
+        exact = possible & ((state.mode == EXACT) | (state.work.steps >= allowance))
+        budget = jnp.where(possible, allowance - state.work.steps, 200 + state.work.steps)
+        work = self._work(state, jnp.where(exact, 2**30, budget))
 
         solvers: list[Callable[[], Pass]] = [
-            functools.partial(self._descend, lasso, state, ledger, scores, size) for size in sizes
+            functools.partial(self._descend, lasso, state, work, scores, size) for size in sizes
         ]
         if slots:
-            solvers.append(functools.partial(self._solve, lasso, state, ledger, scores, slots))
-        point, L, ledger = control.switch(jnp.where(exact, len(sizes), level), solvers)
-        after = self._after(lasso, state.replace(L=L), point, ledger)
+            solvers.append(functools.partial(self._solve, lasso, state, work, scores, slots))
+        point, L, work = control.switch(jnp.where(exact, len(sizes), level), solvers)
+        after = self._after(lasso, state.replace(L=L), point, work)
 
         # The inverse that the active-set method updates can be lost to rounding. FISTA cannot fail.
         noise, eps = state.certificate.noise, tree.epsilon(state.x)
@@ -75,48 +76,49 @@ class WorkingSets(Engine):
         return after.replace(point=point, certificate=certificate, mode=mode)
 
     def _descend(
-        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, size: int
+        self, lasso: Lasso, state: EngineState, work: Work, scores: Array | None, size: int
     ) -> Pass:
-        part = _Part.of(lasso, state.point, scores, size)
+        part = _WorkingSet.of(lasso, state.point, scores, size)
         # While columns outside are in violation, an exact answer on these would be wasted.
         goal = jnp.maximum(
-            self.goal / 2, jnp.where(part.is_complete, 0, _PROGRESS * state.certificate.shortfall)
+            self.goal / 2,
+            jnp.where(part.is_complete, 0, _PROGRESS * state.certificate.first_order_gap),
         )
-        begin = Descent(part.point, Momentum.none(part.point), state.L, ledger)
+        begin = FistaState(part.point, Momentum.none(part.point), state.L, work)
         noise = state.certificate.noise
         fast = part.lasso.A.for_steps(part.lasso.norms, noise / tree.epsilon(noise))
         end = descend(part.lasso.replace(A=fast), begin, goal, noise)
-        return part.extend(lasso, end.point.x), end.L, end.ledger.spent()
+        return part.extend(lasso, end.point.x), end.L, end.work.spent()
 
     def _solve(
-        self, lasso: Lasso, state: EngineState, ledger: Ledger, scores: Array | None, slots: int
+        self, lasso: Lasso, state: EngineState, work: Work, scores: Array | None, slots: int
     ) -> Pass:
         solve = functools.partial(active_set.solve, slots=slots)
-        if self.whole is not None:
-            data, point = active_set.Columnwise.of(lasso, state.certificate.noise), state.point
-            end = solve(data, self.whole, point.x, point.c, state.value, ledger)
+        if self.products is not None:
+            data, point = active_set.ColumnData.of(lasso, state.certificate.noise), state.point
+            end = solve(data, self.products, point.x, point.c, state.value, work)
             assert end.r is not None
-            return Iterate(end.x, end.r, end.c), state.L, end.ledger
+            return Iterate(end.x, end.r, end.c), state.L, end.work
 
         def on_cpu() -> Pass:
             m, n = lasso.A.shape
             assert isinstance(lasso.A, Dense)
             by_column = lasso.replace(A=lasso.A.by_column())
-            part = _Part.of(by_column, state.point, scores, min(n, _EXACT_COLUMNS))
+            part = _WorkingSet.of(by_column, state.point, scores, min(n, _EXACT_COLUMNS))
             x, c, A = part.point.x, part.point.c, part.lasso.A
             assert isinstance(A, Dense)
-            source: Source = Columns(A, lasso.b)
+            products: ColumnProducts = Columns(A, lasso.b)
             if m > native.LONGEST:
                 gram = A.gram()
-                source = Gram(gram, c + product(gram, x))
-            data = active_set.Columnwise.of(part.lasso, state.certificate.noise)
-            end = native.fused(solve, data, source, x, c, state.value, ledger)
-            return part.extend(lasso, end.x), state.L, end.ledger.spent()
+                products = Gram(gram, c + product(gram, x))
+            data = active_set.ColumnData.of(part.lasso, state.certificate.noise)
+            end = native.fused(solve, data, products, x, c, state.value, work)
+            return part.extend(lasso, end.x), state.L, end.work.spent()
 
-        return control.on_platform(on_cpu, lambda: (state.point, state.L, ledger))
+        return control.on_platform(on_cpu, lambda: (state.point, state.L, work))
 
 
-class _Part(Struct):
+class _WorkingSet(Struct):
     """The problem on the columns `indices`, which hold the support, or on all if that is `None`."""
 
     lasso: Lasso
@@ -125,13 +127,13 @@ class _Part(Struct):
     is_complete: Array  # whether no column outside is in violation
 
     @staticmethod
-    def of(lasso: Lasso, point: Iterate, scores: Array | None, size: int) -> "_Part":
+    def of(lasso: Lasso, point: Iterate, scores: Array | None, size: int) -> "_WorkingSet":
         if size == lasso.A.shape[1] or scores is None:
-            return _Part(lasso, point, None, jnp.asarray(True))
+            return _WorkingSet(lasso, point, None, jnp.asarray(True))
         best, indices = lax.top_k(scores, size)
         indices = lasso.A.arrange(indices)
         inside = Iterate(native.take(point.x, indices), point.r, native.take(point.c, indices))
-        return _Part(lasso.restricted(indices), inside, indices, jnp.min(best) <= 0)
+        return _WorkingSet(lasso.restricted(indices), inside, indices, jnp.min(best) <= 0)
 
     def extend(self, lasso: Lasso, x: Array) -> Iterate:
         """The iterate of the whole problem that has the coefficients `x` here."""

@@ -1,0 +1,1 @@
+"""Sparse least squares: the problem, its certificate, its solvers and its derivatives."""

@@ -1,0 +1,55 @@
+"""One solve: all that it depends on, and all that it gives."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from jaxcomp.core.driver import Driver, Loop, Options
+from jaxcomp.core.solution import Solution
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.linear_model.engine import (
+    Engine,
+    SmallGap,
+    Start,
+)
+from jaxcomp.linear_model.problem import Certificate, Lasso
+
+
+class Task(Struct):
+    """All that one solve depends on."""
+
+    lasso: Lasso
+    start: Start
+    goal: Array
+    valid: Array
+    options: Options
+    batching: str | None = static()
+
+
+class Result(Struct):
+    """A solution, with r and the certificate there. After a warm start, also what to go on with."""
+
+    solution: Solution
+    r: Array
+    certificate: Certificate
+    c: Array | None
+    mode: Array
+
+
+def driver_of(task: Task, kind: Callable[..., Engine]) -> Driver:
+    options = task.options.replace(history_length=None)
+    return Driver(
+        task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
+    )
+
+
+def result_of(task: Task, driver: Driver, loop: Loop) -> Result:
+    solution = driver.solution(loop).replace(history=loop.state.work.history)
+    point, certificate = loop.state.point, loop.state.certificate
+    c = None if task.start.warm is None else point.c
+    return Result(solution, point.r, certificate, c, loop.state.mode)
+
+
+def run(task: Task, kind: Callable[..., Engine]) -> Result:
+    driver = driver_of(task, kind)
+    return result_of(task, driver, driver.run(task.start, task.valid))

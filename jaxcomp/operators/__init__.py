@@ -1,0 +1,1 @@
+"""Dense, sparse, matrix-free and centred matrices behind one interface."""
