@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.signal
 import scipy.sparse
-from sklearn.datasets import load_sample_image
+from sklearn.datasets import load_digits, load_sample_image
 
 import jaxcomp as jc
 
@@ -92,6 +92,24 @@ def patches(count: int) -> Workload:
     return Workload("batch", _patch_dictionary(8, 256), _patches("china.jpg", 8, count), 0.05)
 
 
+def digits() -> Workload:
+    """1,297 of scikit-learn's handwritten digits from the other 500, all of norm one."""
+    images = load_digits().data
+    images /= np.linalg.norm(images, axis=1, keepdims=True)
+    return Workload("batch", np.ascontiguousarray(images[:500].T), images[500:], 0.02)
+
+
+def bumps(count: int) -> Workload:
+    """Four spikes blurred by a Gaussian of width 0.03, sampled at 64 points of [0, 1]."""
+    rng = np.random.default_rng(0)
+    A = np.exp(
+        -((np.subtract.outer(np.linspace(0, 1, 64), np.linspace(0, 1, 256)) / 0.03) ** 2) / 2
+    )
+    A /= np.linalg.norm(A, axis=0)
+    signals = _codes(rng, count, 256, 4) @ A.T
+    return Workload("batch", A, signals + 0.01 * rng.normal(size=(count, 64)), 0.05)
+
+
 def gaussian_batch(m: int, n: int, count: int, atoms: int, shared: bool = True) -> Workload:
     """Unit Gaussian columns, Gaussian coefficients, noise 0.01 and lam = 0.05."""
     rng = np.random.default_rng(0)
@@ -126,6 +144,8 @@ def catalogue(data: Path | None, quick: bool = False) -> dict[str, Callable[[], 
         "B2": lambda: gaussian_batch(64, 256, 4096, 8),
         "B3": lambda: gaussian_batch(64, 128, 512, 10, shared=False),
         "patches": lambda: patches(4096),
+        "digits": digits,
+        "bumps": lambda: bumps(4096),
         "S1 path": lambda: path(paper(100)),
         "S3 path": lambda: path(real_data(riboflavin)),
         "sparse": lambda: sparse(20_000, 50_000, 0.001),

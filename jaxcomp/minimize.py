@@ -97,6 +97,6 @@ def _solve(
     fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
     valid = fixed.is_valid() & method.is_valid() & rule.is_valid()
     driver = Driver(fixed, method, rule, options)
-    solution = driver.solution(driver.run(x0, valid))
+    solution = driver.solution(driver.run_in_blocks(x0, valid))
     x, value, aux = fixed_point.differentiable(problem, solution.x, solution.status, solver)
     return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))

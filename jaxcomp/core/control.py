@@ -45,6 +45,12 @@ def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], carry: T
     return lax.while_loop(condition, lambda now: vary_like(body(now), carry), carry)
 
 
+def repeat(times: int, body: Callable[[T], T], carry: T) -> T:
+    """`body`, a fixed number of times. A GPU runs such a loop without waiting for its host."""
+    carry = on_mesh(vary_like(carry))
+    return lax.scan(lambda now, _: (vary_like(body(now), carry), None), carry, length=times)[0]
+
+
 def opaque(x: T) -> T:
     """`x`, hidden from constant folding.
 

@@ -1,5 +1,6 @@
 """The one loop: limits, finiteness, history and progress, for every method."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +16,9 @@ from jaxcomp.core.tree import PyTree
 
 # Doubling crosses the whole range of float64 in about half as many trials.
 _MAX_REJECTIONS = 4096
+# A GPU waits about 10 µs for its host at each test for the end, so it takes trials in blocks. A
+# block may waste some, which is not worth it if reading the problem's data takes longer than that.
+_BLOCK, _BLOCK_ENTRIES = 8, 2**23
 
 
 class Options(Struct):
@@ -65,10 +69,17 @@ class Driver(Struct):
 
     def run(self, x0: PyTree, valid: Array) -> Loop:
         """The finished solve."""
-        loop = self.begin(x0, valid)
-        if self.options.progress:
-            return self._run_with_bar(loop)
-        return control.while_loop(lambda loop: loop.status == RUNNING, self.advance, loop)
+        return run_to_end(self.advance, self.begin(x0, valid), self.options)
+
+    def run_in_blocks(self, x0: PyTree, valid: Array) -> Loop:
+        """The same for a method whose trials are cheap. It has the same iterates."""
+        if tree.size(self.problem) + tree.size(x0) > _BLOCK_ENTRIES:
+            return self.run(x0, valid)
+
+        def advance(loop: Loop) -> Loop:
+            return control.on_platform(lambda: self.advance(loop), lambda: self._block(loop))
+
+        return run_to_end(advance, self.begin(x0, valid), self.options)
 
     def begin(self, x0: PyTree, valid: Array) -> Loop:
         """The solve before its first trial. It has already ended if `valid` is false."""
@@ -82,7 +93,10 @@ class Driver(Struct):
 
     def advance(self, loop: Loop) -> Loop:
         """The solve after one more trial."""
-        state = self.method.step(self.problem, loop.state)
+        return self.record(loop, self.method.step(self.problem, loop.state))
+
+    def record(self, loop: Loop, state: Any) -> Loop:
+        """The solve after a trial that ended in `state`."""
         accepted = state.accepted > 0
         num_steps = loop.num_steps + jnp.int32(state.accepted)
         rejections = jnp.where(accepted, 0, loop.rejections + 1)
@@ -107,15 +121,22 @@ class Driver(Struct):
             info=self.method.info(loop.state),
         )
 
-    def _run_with_bar(self, loop: Loop) -> Loop:
-        def advance(carry: tuple[Loop, progress.Bar]) -> tuple[Loop, progress.Bar]:
-            loop = self.advance(carry[0])
-            return loop, carry[1].show(loop.num_steps, loop.check.residual)
+    def _block(self, loop: Loop) -> Loop:
+        """Up to `_BLOCK` trials, of which the rule judges only the last in full.
 
-        carry = (loop, progress.Bar.open(self.options.max_steps, loop.status))
-        loop, bar = control.while_loop(lambda carry: carry[0].status == RUNNING, advance, carry)
-        bar.close(loop.num_steps, loop.check.residual, loop.status)
-        return loop
+        A trial that may end the solve is not recorded, so it is repeated until it is the last.
+        """
+        passive = self.replace(rule=self.rule.passive())
+
+        def trial(carry: tuple[Loop, Any, Array]) -> tuple[Loop, Any, Array]:
+            loop, _, left = carry
+            state = self.method.step(self.problem, loop.state)
+            after = passive.record(loop, state)
+            return tree.where((after.status == RUNNING) & (left > 1), after, loop), state, left - 1
+
+        with jax.named_scope("trial_steps"):
+            loop, state, _ = control.repeat(_BLOCK, trial, (loop, loop.state, jnp.int32(_BLOCK)))
+        return self.record(loop, state)
 
     def _status(self, state: Any, check: Check, num_steps: Array, rejections: Array) -> Array:
         return first_status(
@@ -124,6 +145,25 @@ class Driver(Struct):
             ((rejections > _MAX_REJECTIONS) | ~jnp.isfinite(state.L), Status.LINE_SEARCH_FAILED),
             (num_steps >= self.options.max_steps, Status.MAX_STEPS),
         )
+
+
+def run_to_end(advance: Callable[[Loop], Loop], loop: Loop, options: Options) -> Loop:
+    """Apply `advance` until the solve has ended, or all have if `loop` is a batch."""
+
+    def is_running(loop: Loop) -> Array:
+        return jnp.any(loop.status == RUNNING)
+
+    if not options.progress:
+        return control.while_loop(is_running, advance, loop)
+
+    def advance_and_show(carry: tuple[Loop, progress.Bar]) -> tuple[Loop, progress.Bar]:
+        loop = advance(carry[0])
+        return loop, carry[1].show(loop.num_steps, loop.check.residual)
+
+    carry = (loop, progress.Bar.open(options.max_steps, loop.status))
+    loop, bar = control.while_loop(lambda carry: is_running(carry[0]), advance_and_show, carry)
+    bar.close(loop.num_steps, loop.check.residual, loop.status)
+    return loop
 
 
 def empty_history(length: int | None, dtype: np.dtype) -> History | None:

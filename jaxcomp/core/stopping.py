@@ -1,7 +1,7 @@
 """When a solve has converged, and when it cannot."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.method import State
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
-from jaxcomp.core.struct import Struct
+from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
 
-RUNNING = -1
+RUNNING, UNDECIDED = -1, -2
 
 
 class Check(Struct):
@@ -23,7 +23,7 @@ class Check(Struct):
 
     Attributes:
         residual: the quantity that the rule watches.
-        status: a `Status`, or `RUNNING`.
+        status: a `Status`, `RUNNING`, or from a `passive` rule `UNDECIDED`.
         counts: the oracle calls that the rule itself has made.
         memo: whatever else the rule carries along.
     """
@@ -44,6 +44,10 @@ class StoppingRule(Checked):
     def update(self, problem: Any, state: Any, check: Check, num_steps: Array) -> Check:
         """The finding after an accepted step; after a rejected one the result is discarded."""
         raise NotImplementedError
+
+    def passive(self) -> Self:
+        """The rule for steps inside a block. Where it would call the oracle, it is `UNDECIDED`."""
+        return self
 
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
@@ -154,10 +158,14 @@ class SmallResidual(StoppingRule):
 
     tol: Scalar
     atol: Scalar
+    is_passive: bool = static(default=False)
 
     def requirements(self) -> Iterable[Requirement]:
         yield inputs.finite_non_negative("tol", self.tol)
         yield inputs.finite_non_negative("atol", self.atol)
+
+    def passive(self) -> Self:
+        return self.replace(is_passive=True)
 
     def init(self, problem: Problem, state: State) -> Check:
         measured = state.rounding / tree.epsilon(state.x)  # the first L came from the same probe
@@ -188,6 +196,8 @@ class SmallResidual(StoppingRule):
         stuck = memo.plateau.reached(state, slope, num_steps)
         moved = size != memo.first_size
         due = self._met(problem, state, memo, slope, moved) | stuck
+        if self.is_passive:
+            return Check(state.residual, first_status((due, UNDECIDED)), check.counts, memo)
         due = state.accepted & (due | (state.residual < memo.remeasure_below))
 
         def measure() -> tuple[Array, ...]:

@@ -127,7 +127,7 @@ def solve(
         rule = _DualityGap(lasso, tol * tree.inner(lasso.b, lasso.b) / 2)
     problem = as_problem(lasso, _column_metric(lasso) if chosen.column_scaling else None)
     driver = Driver(problem, chosen.method, rule, options)
-    loop = driver.run(x0, valid & chosen.is_valid())
+    loop = driver.run_in_blocks(x0, valid & chosen.is_valid())
     solution = driver.solution(loop)
     if not isinstance(loop.state, EstimateState):
         return solution, {}

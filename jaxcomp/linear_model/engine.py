@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxcomp.core import driver, tree
@@ -16,12 +15,10 @@ from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.linear_model.inner.fista import FistaState, Momentum, descend
+from jaxcomp.linear_model.inner import qr
 from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY
 from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
-
-# Which inner solver comes next.
-UNDECIDED, EXACT, DESCENT = np.int32(0), np.int32(1), np.int32(2)
 
 
 class EngineState(Struct):
@@ -34,7 +31,8 @@ class EngineState(Struct):
         work: the work so far.
         accepted: the iterations that the last pass completed.
         mode: which inner solver comes next.
-        momentum: FISTA's momentum, where it outlasts a pass.
+        is_settled: false while an exact finish is due, which a small gap does not call off.
+        inner: what an inner solver keeps from one pass to the next.
     """
 
     point: Iterate
@@ -43,7 +41,8 @@ class EngineState(Struct):
     work: Work
     accepted: Array
     mode: Array
-    momentum: Momentum | None
+    is_settled: Array
+    inner: Any = None
 
     x = property(lambda self: self.point.x)
     value = property(lambda self: self.certificate.value)
@@ -56,7 +55,7 @@ class Start(Struct):
     Attributes:
         warm: the first iterate, or `None` for x = 0, which a batch then need not store.
         target: Aᴴb.
-        mode: the inner solver to begin with.
+        mode: the inner solver to begin with, on a CPU.
     """
 
     warm: Iterate | None
@@ -80,28 +79,41 @@ class Engine(Method):
     options: driver.Options
 
     def init(self, lasso: Lasso, start: Start) -> EngineState:
-        certificate, dtype, zero = (
-            lasso.certify(start.point(lasso)),
-            lasso.norms.dtype,
-            jnp.int32(0),
-        )
+        point, dtype, zero = start.point(lasso), lasso.norms.dtype, jnp.int32(0)
+        certificate = lasso.certify(point)
         history = driver.empty_history(self.options.history_length, dtype)
         floor = certificate.value - certificate.gap
         work = Work(zero, zero, Counts.zero().plus(1, 1), history, floor)
-        return EngineState(
-            start.point(lasso), certificate, jnp.ones((), dtype), work, zero, start.mode, None
-        )
+        L = jnp.ones((), dtype)
+        return EngineState(point, certificate, L, work, zero, start.mode, jnp.asarray(True))
 
-    def info(self, state: EngineState) -> None:
-        return None
+    def budget(self, state: EngineState, steps: Any = 2**30) -> Work:
+        """The work so far, with a limit of so many more `steps`, or else the caller's."""
+        done = state.work.steps
+        return state.work.replace(limit=done + jnp.minimum(steps, self.options.max_steps - done))
 
-    def _work(self, state: EngineState, budget: Any) -> Work:
-        steps = state.work.steps
-        return state.work.replace(limit=steps + jnp.minimum(budget, self.options.max_steps - steps))
+    def after(
+        self,
+        lasso: Lasso,
+        state: EngineState,
+        point: Iterate,
+        work: Work,
+        is_exact: Array | None = None,
+    ) -> EngineState:
+        """The state after a pass, which counts as an iteration even if it could not move.
 
-    def _after(self, lasso: Lasso, state: EngineState, point: Iterate, work: Work) -> EngineState:
-        """The state after a pass, which counts as an iteration even if it could not move."""
+        If the pass `is_exact`, by an active-set method, it may have lost its way. Its point is then
+        dropped, and with it any claim to have finished.
+        """
         certificate = lasso.certify(point)
+        if is_exact is not None:
+            harmed = is_exact & ~(certificate.value <= state.value + state.certificate.value_noise)
+            point, certificate = tree.where(
+                harmed, (state.point, state.certificate), (point, certificate)
+            )
+            state = state.replace(
+                mode=jnp.where(harmed & (state.mode == FINISHED), FISTA_ONLY, state.mode)
+            )
         steps = jnp.maximum(work.steps, state.work.steps + 1)
         work = work.replace(steps=steps - 1, floor=certificate.value - certificate.gap)
         work = work.stepped(jnp.asarray(True), certificate.value, state.L)
@@ -109,21 +121,10 @@ class Engine(Method):
         return state.replace(point=point, certificate=certificate, work=work, accepted=accepted)
 
 
-class AllColumns(Engine):
-    """FISTA on all columns, a fixed number of steps to a pass: products and nothing else.
-
-    This is what a batch on an accelerator wants, and what a sharded matrix allows.
-    """
-
-    def init(self, lasso: Lasso, start: Start) -> EngineState:
-        return super().init(lasso, start).replace(momentum=Momentum.none(start.point(lasso)))
-
-    def step(self, lasso: Lasso, state: EngineState) -> EngineState:
-        assert state.momentum is not None
-        begin = FistaState(state.point, state.momentum, state.L, self._work(state, 32))
-        end = descend(lasso, begin, self.goal / 2, state.certificate.noise)
-        state = state.replace(L=end.L, momentum=end.momentum)
-        return self._after(lasso, state, lasso.at(end.point.x), end.work.spent())
+def after_qr(lasso: Lasso, outcome: qr.Outcome) -> tuple[Iterate, Array]:
+    """The iterate that `qr` has reached, and the mode to go on in."""
+    point = Iterate(outcome.x, outcome.r, lasso.A.adjoint(outcome.r))
+    return point, jnp.where(outcome.is_minimum, FINISHED, FISTA_ONLY)
 
 
 class SmallGap(StoppingRule):
@@ -146,9 +147,11 @@ class SmallGap(StoppingRule):
         return self._check(state, best, jnp.where(better, 0, idle + 1))
 
     def _check(self, state: EngineState, best: Certificate, idle: Array) -> Check:
-        gap = state.certificate.gap
-        patience = 3 if state.momentum is None else 4 + state.work.steps // 128
-        last_chance = (idle > patience) | (state.work.steps >= self.max_steps)
-        met = jnp.where(last_chance, gap, state.certificate.first_order_gap) <= self.goal
-        status = first_status((met, Status.CONVERGED), (idle > patience, Status.STALLED))
+        gap, steps = state.certificate.gap, state.work.steps
+        # Where a pass is one block, it takes many to see through the ripples of FISTA's momentum.
+        patience = 3 if state.inner is None else 8 + steps // 64
+        stuck = ((idle > patience) & state.is_settled) | (state.mode == FINISHED)
+        met = state.is_settled & (state.certificate.first_order_gap <= self.goal)
+        met |= (stuck | (steps >= self.max_steps)) & (gap <= self.goal)
+        status = first_status((met, Status.CONVERGED), (stuck, Status.STALLED))
         return Check(gap, status, Counts.zero(), (best, idle))

@@ -50,6 +50,11 @@ class Certificate(Struct):
     first_order_gap: Array
     noise: Array
 
+    @property
+    def value_noise(self) -> Array:
+        """The rounding error to expect in a difference of two values."""
+        return 4 * (tree.epsilon(self.value) * self.value + self.noise * jnp.sqrt(2 * self.value))
+
 
 class Lasso(Struct):
     """½‖Ax − b‖² + Σ lamⱼ·|xⱼ| + (l2/2)·‖x‖², with x ≥ 0 if `positive`.
@@ -91,26 +96,31 @@ class Lasso(Struct):
         x = soft_threshold(v, self.lam, step) / (1 + step * self.l2)
         return jnp.where(x > 0, x, 0) if self.positive else x
 
+    def penalty(self, x: Array) -> Array:
+        """The penalty on each coefficient."""
+        return weighted(self.lam, abs(x)) + self.l2 / 2 * abs(x) ** 2
+
+    def noise(self, x: Array) -> Array:
+        """The rounding error to expect in b − Ax, and so in ⟨aⱼ, r⟩ / ‖aⱼ‖."""
+        (bb,), (xx,) = sums(abs_squared(self.b)), sums(abs_squared(self.norms * x))
+        return tree.epsilon(x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
+
     def certify(self, point: Iterate) -> Certificate:
         """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
-        (bb,), (rr,) = sums(abs_squared(self.b)), sums(abs_squared(point.r))
-        (xx,) = sums(abs_squared(self.norms * point.x))
-        noise = tree.epsilon(point.x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
-        return self.certify_given(point.x, point.c, rr, noise)
+        (rr,) = sums(abs_squared(point.r))
+        return self.certify_given(point.x, point.c, rr, self.noise(point.x))
 
     def certify_given(self, x: Array, c: Array, rr: Array, noise: Array) -> Certificate:
         """The same from the correlations, ‖r‖² and the noise."""
         pull, size = self.pull(c), abs(x)
         excess = jnp.maximum(pull - self.lam, 0)
-        # No multiple of r meets |⟨aⱼ, u⟩| ≤ 0, so a weight counts as at least the rounding there.
-        lam = jnp.maximum(self.lam, 4 * noise * self.norms)
-        overshoot = jnp.where(pull > lam, pull / lam, 1)
+        strict, lenient = (jnp.where(pull > lam, pull / lam, 1) for lam in self._bounds(rr, noise))
         drift = jnp.maximum(excess - self.l2 * size, 0) * self.inverse_norms()
-        overshoot, violation, largest = maxima(overshoot, drift, size)
+        strict, lenient, violation, largest = maxima(strict, lenient, drift, size)
+        overshoot = jnp.where(lenient < 1.002, lenient, strict)
         shrink = 1 / overshoot
 
-        ridge = self.l2 / 2 * size**2
-        penalty = weighted(self.lam, size) + ridge
+        penalty, ridge = self.penalty(x), self.l2 / 2 * size**2
         aligned = jnp.real(jnp.conj(c) * x)
         conjugate = excess * (excess / (2 * self.l2))
         penalty, shrunk, unshrunk, slackness = sums(
@@ -131,6 +141,18 @@ class Lasso(Struct):
         first_order_gap = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(rr / 2 + penalty, gap, shrink, violation, first_order_gap, noise)
+
+    def _bounds(self, rr: Array, noise: Array) -> tuple[Array, Array]:
+        """What |⟨aⱼ, u⟩| may be, and what it may be if that spares r from being shrunk.
+
+        No multiple of r meets a weight of zero, or one that Aᴴb cannot resolve, so those count as
+        the noise. Shrinking r to fit an error of a thousandth of a weight costs a millionth of
+        ‖r‖², so only weights within that of the rounding of ⟨aⱼ, r⟩ itself are forgiven it.
+        """
+        rounding = 4 * tree.epsilon(noise) * self.norms
+        is_free = self.lam <= rounding * jnp.sqrt(sums(abs_squared(self.b))[0])
+        strict = jnp.where(is_free, 4 * noise * self.norms, self.lam)
+        return strict, jnp.maximum(strict, 0.999 * self.lam + rounding * jnp.sqrt(rr))
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

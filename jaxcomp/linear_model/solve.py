@@ -11,7 +11,7 @@ from jaxcomp.core.driver import Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen
-from jaxcomp.linear_model import by_method, derivative, engine, placement, working_sets
+from jaxcomp.linear_model import by_method, derivative, engine, placement, policy
 from jaxcomp.linear_model.arguments import Arguments
 from jaxcomp.linear_model.batching import rule
 from jaxcomp.linear_model.batching.task import Task
@@ -35,12 +35,14 @@ def single(
     start = _start(fixed, given.x0)
     if chosen is None:
         result = rule.solve(_task(fixed, given, start, valid, options))
-        return _finish(lasso, result.solution, result.r, result.certificate, solver)
+        return _finish(lasso, result.solution, result.r, result.certificate, solver, given.batching)
     tol = jnp.asarray(given.tol, fixed.l2.dtype)
     solution, extras = by_method.solve(fixed, start.point(fixed).x, chosen, tol, options, valid)
     point = fixed.at(solution.x)
     solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
-    return _finish(lasso, solution, point.r, fixed.certify(point), solver).replace(**extras)
+    return _finish(lasso, solution, point.r, fixed.certify(point), solver, given.batching).replace(
+        **extras
+    )
 
 
 def path(
@@ -82,7 +84,7 @@ def path(
     _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
 
     def finish(lam: Array, solution: Solution, r: Array, proof: Certificate) -> LassoSolution:
-        return _finish(lasso.replace(lam=lam), solution, r, proof, solver)
+        return _finish(lasso.replace(lam=lam), solution, r, proof, solver, given.batching)
 
     return LassoPath(**vars(jax.vmap(finish)(lams, *found)), lams=lams)
 
@@ -102,7 +104,7 @@ def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
         # Multiplying keeps a NaN, which must be reported rather than dropped.
         allowed = (lasso.norms > 0) & jnp.isfinite(lasso.lam)
         point = lasso.at(x * (allowed & (x > 0) if lasso.positive else allowed).astype(x.dtype))
-    return engine.Start(point, target, working_sets.first_mode(lasso))
+    return engine.Start(point, target, policy.first_mode(lasso))
 
 
 def _task(
@@ -118,9 +120,10 @@ def _finish(
     r: Array,
     certificate: Certificate,
     solver: LinearSolver | None,
+    batching: str | None,
 ) -> LassoSolution:
     found = (solution.x, r, certificate.value)
-    x, r, value = derivative.differentiable(lasso, found, solution.status, solver)
+    x, r, value = derivative.differentiable(lasso, found, solution.status, solver, batching)
     return LassoSolution(
         **vars(solution.replace(x=x, value=value)),
         dual=tree.scale(certificate.shrink, r),

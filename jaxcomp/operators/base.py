@@ -60,6 +60,10 @@ class Operator(Struct):
         """A faster operator that is good to about seven digits, for images of size near `unit`."""
         return self
 
+    def rounded(self) -> "Operator":
+        """The same operator, with products at the speed and precision of the matrix units."""
+        return self
+
     def prepared(self) -> "Operator":
         """The same operator, with whatever `columns` needs worked out once."""
         return self

@@ -18,6 +18,7 @@ class Dense(Operator):
 
     matrix: Array
     transposed: bool = static(default=False)
+    precision: str | None = static(default="highest")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -25,11 +26,17 @@ class Dense(Operator):
         return (columns, rows) if self.transposed else (rows, columns)
 
     def forward(self, x: Array) -> Array:
-        return product(x, self.matrix) if self.transposed else product(self.matrix, x)
+        return self._product(x, on_left=self.transposed)
 
     def adjoint(self, r: Array) -> Array:
-        r = jnp.conj(r)
-        return jnp.conj(product(self.matrix, r) if self.transposed else product(r, self.matrix))
+        return jnp.conj(self._product(jnp.conj(r), on_left=not self.transposed))
+
+    def _product(self, v: Array, on_left: bool) -> Array:
+        factors = (v, self.matrix) if on_left else (self.matrix, v)
+        return jnp.matmul(*factors, precision=self.precision)
+
+    def rounded(self) -> "Dense":
+        return self.replace(precision=None)
 
     def squared_norms(self) -> Array:
         def at_once() -> Array:

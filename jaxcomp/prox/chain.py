@@ -8,6 +8,8 @@ ends and adds one at each. Every knot is removed at most once, so the work is li
 Each linear piece began as the clipped part at some earlier link, and is named by that *post*: 2k
 for the lower clip just before entry k, 2k + 1 for the upper. Where it meets a later clip follows
 from running sums between the two posts, so no rounding is carried from one step to the next.
+
+That is sequential, so accelerators use `levels` instead.
 """
 
 from typing import Any
@@ -16,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import tree
-from jaxcomp.prox import common
+from jaxcomp.core import control, tree
+from jaxcomp.prox import common, levels
 
 
 def _row(array: Array, index: Array) -> Array:
@@ -107,11 +109,8 @@ def _limits(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
     return state[1][2:].reshape(n, 2)
 
 
-def _minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
-    scale = common.unit(v)
-    # No link can carry more than this, so it stands in for an infinite cost.
-    most = 4 * jnp.sum(mass)
-    limits = _limits(v / scale, mass, *(jnp.minimum(cost / scale, most) for cost in (rise, fall)))
+def _in_turn(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
+    limits = _limits(v, mass, rise, fall)
 
     def follow(following: Array, limit: Array) -> tuple[Array, Array]:
         x = jnp.minimum(jnp.maximum(following, limit[0]), limit[1])
@@ -120,7 +119,15 @@ def _minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
     # Both limits of the last entry are its value. The cheaper side reaches it in fewer steps, and
     # exactly if nothing pulls on it.
     end = jnp.where(jnp.sum(rise) < jnp.sum(fall), limits[-1, 1], limits[-1, 0])
-    x = lax.scan(follow, end, limits.at[-1].set(end), reverse=True)[1]
+    return lax.scan(follow, end, limits.at[-1].set(end), reverse=True)[1]
+
+
+def _minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
+    scale = common.unit(v)
+    # No link can carry more than this, so it stands in for an infinite cost.
+    most = 4 * jnp.sum(mass)
+    data = (v / scale, mass, *(jnp.minimum(cost / scale, most) for cost in (rise, fall)))
+    x = control.on_platform(lambda: _in_turn(*data), lambda: levels.minimiser(*data))
     return jnp.clip(scale * x, jnp.min(v), jnp.max(v))
 
 

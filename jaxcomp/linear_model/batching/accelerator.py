@@ -1,72 +1,136 @@
-"""A batch on an accelerator: many members at once, so that products are matrix products."""
+"""A batch on an accelerator: many members at once, so that products are matrix products.
 
-from typing import Any
+All members take blocks of FISTA together until few are left, and those go on in a smaller group.
+Members on which FISTA is slow then take `qr` together, likewise down a ladder of smaller groups.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.driver import Loop
+from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.stopping import RUNNING
-from jaxcomp.core.tree import PyTree
-from jaxcomp.linear_model.batching.axes import axes_of, take_members
-from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
-from jaxcomp.linear_model.engine import (
-    AllColumns,
+from jaxcomp.linear_model import policy
+from jaxcomp.linear_model.batching.axes import (
+    Batch,
+    in_chunks,
+    in_groups,
+    size_in_bytes,
+    until_done,
 )
+from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of
+from jaxcomp.linear_model.inner import qr
+from jaxcomp.linear_model.lockstep import Lockstep
 
-# The most memory that the members in flight on an accelerator may take.
-POOL_BYTES = 2**30
+T = TypeVar("T")
 
 
-def solve(size: int, is_batched: Task, tasks: Task) -> Result:
-    """As many members at once as `POOL_BYTES` allows. After each pass, free places are refilled."""
-    axes = axes_of(is_batched)
-
-    def begin(task: Task) -> Loop:
-        return driver_of(task, AllColumns).begin(task.start, task.valid)
-
-    def advance(task: Task, loop: Loop) -> tuple[Loop, Result]:
-        driver = driver_of(task, AllColumns)
-        loop = tree.where(loop.status == RUNNING, driver.advance(loop), loop)
-        return loop, result_of(task, driver, loop)
-
-    one = jax.eval_shape(lambda tasks: begin(take_members(is_batched, tasks, 0)), tasks)
-    own = [
-        leaf
-        for leaf, has_axis in zip(*map(jax.tree.leaves, (tasks, is_batched)), strict=True)
-        if has_axis
-    ]
+def solve(batch: Batch, can_regroup: bool = True) -> Result:
+    """Solve a batch of tasks, in chunks of at most `policy.WORKING_BYTES` if it `can_regroup`."""
+    if not can_regroup:
+        return _Schedule(batch, False).solve(batch)
+    task = batch.example()
+    loop = jax.eval_shape(lambda task: _Schedule(batch, True).begin(task), task)
     # A pass holds a few copies of the state, and one of the member's own data.
-    width = max(POOL_BYTES // (4 * _bytes(one) + _bytes(own) // size), 1)
-    if width >= size:
-        return jax.vmap(lambda task: run(task, AllColumns), (axes,), axis_size=size)(tasks)
-
-    def refill_and_advance(task: Task, loop: Loop, fresh: Array) -> tuple[Loop, Result]:
-        return advance(task, tree.where(fresh, begin(task), loop))
-
-    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        owners, fresh, loops, results = carry
-        present = take_members(is_batched, tasks, jnp.minimum(owners, size - 1))
-        loops, latest = jax.vmap(refill_and_advance, (axes, 0, 0))(present, loops, fresh)
-        results = jax.tree.map(
-            lambda all, new: all.at[owners].set(new, mode="drop"), results, latest
-        )
-        fresh = loops.status != RUNNING
-        successors = jnp.minimum(jnp.max(owners) + jnp.cumsum(fresh, dtype=owners.dtype), size)
-        return jnp.where(fresh, successors, owners), fresh, loops, results
-
-    def blank(count: int, like: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), like)
-
-    result = jax.eval_shape(
-        lambda tasks: run(take_members(is_batched, tasks, 0), AllColumns), tasks
-    )
-    first = (jnp.arange(width), jnp.ones(width, bool), blank(width, one), blank(size, result))
-    first = control.vary_like(first, tasks)
-    return control.while_loop(lambda carry: jnp.min(carry[0]) < size, one_pass, first)[3]
+    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.basis_bytes(task.lasso, 24)
+    width = max(policy.WORKING_BYTES // each, 1)
+    return in_chunks(lambda chunk: _Schedule(chunk, True).solve(chunk), batch, width)
 
 
-def _bytes(x: PyTree) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
+class _Schedule:
+    """The sizes of the groups in which a batch is solved."""
+
+    def __init__(self, batch: Batch, can_regroup: bool) -> None:
+        self.widths = policy.group_sizes(batch.size, can_regroup)
+        self.rungs = policy.qr_ladder(batch.example().lasso, batch.size, can_regroup)
+        self.slots = self.rungs[-1][1] if self.rungs else 0
+
+    def driver(self, task: Task) -> Driver:
+        return driver_of(task, functools.partial(Lockstep, slots=self.slots))
+
+    def begin(self, task: Task) -> Loop:
+        return self.driver(task).begin(task.start, task.valid)
+
+    def solve(self, batch: Batch) -> Result:
+        options = batch.data.options
+
+        def one_round(loops: Loop) -> Loop:
+            # A progress bar hears of the solve only between rounds.
+            horizon = 2 * jnp.max(loops.num_steps) + 32 if options.progress else None
+            loops = self.descend(batch, loops, horizon)
+            if not self.rungs:
+                return loops
+            # It runs once at most, but a GPU would copy the state through a `cond`.
+            return control.while_loop(
+                lambda loops: jnp.any(_wants_qr(loops)),
+                functools.partial(self.finish, batch),
+                loops,
+            )
+
+        loops = control.vary_like(batch.map(self.begin), batch.data)
+        loops = run_to_end(one_round, loops, options)
+        return batch.map(lambda task, loop: result_of(task, self.driver(task), loop), loops)
+
+    def descend(self, batch: Batch, loops: Loop, horizon: Array | None) -> Loop:
+        """Blocks of FISTA, until no member wants them or `qr` is sure to run on a full group."""
+
+        def wanted(loops: Loop) -> Array:
+            patient = (loops.state.mode != policy.QR) | (loops.num_steps < policy.PATIENCE)
+            running = (loops.status == RUNNING) & patient
+            running = running if horizon is None else running & (loops.num_steps < horizon)
+            return running & (_count(_wants_qr(loops)) <= self.widths[0] // 8)
+
+        def advance(task: Task, loop: Loop, wanted: Array) -> Loop:
+            return tree.where(wanted, self.driver(task).advance(loop), loop)
+
+        return until_done(advance, wanted, batch, loops, self.widths)
+
+    def finish(self, batch: Batch, loops: Loop) -> Loop:
+        """`qr`, also for the members that are still on FISTA: a step costs no more with them."""
+
+        def begin(task: Task, loop: Loop) -> tuple[qr.QRState, Array]:
+            engine = self.driver(task).method
+            wanted = (loop.status == RUNNING) & engine.fits(task.lasso, loop.state)
+            work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
+            return qr.begin(task.lasso, work, self.rungs[0][1], self.slots), wanted
+
+        def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
+            driver = self.driver(task)
+            state = driver.method.finish(task.lasso, loop.state, outcome)
+            return tree.where(wanted, driver.record(loop, state), loop)
+
+        states, wanted = batch.map(begin, loops)
+        states = control.vary_like(states, batch.data)
+        return batch.map(end, loops, _climb(batch, states, self.rungs[1:]), wanted)
+
+
+def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr.Outcome:
+    """Step until the members that can would fit the next rung, and take the unfinished there."""
+    width, slots = rungs[0] if rungs else (0, 0)
+
+    def over(function: Callable[..., T], states: qr.QRState) -> T:
+        return batch.map(lambda task, state: function(task.lasso, state), states)
+
+    few = width if width < batch.size else 0
+    states, outcomes = qr.run(states, over, lambda can_step: _count(can_step) > few)
+    if not rungs:
+        return outcomes
+
+    def further(group: Batch, states: qr.QRState) -> qr.Outcome:
+        return _climb(group, jax.vmap(lambda state: qr.with_slots(state, slots))(states), rungs[1:])
+
+    return in_groups(further, batch, states, states.is_unfinished, width, outcomes)
+
+
+def _wants_qr(loops: Loop) -> Array:
+    return (loops.status == RUNNING) & (loops.state.mode == policy.QR)
+
+
+def _count(mask: Any) -> Array:
+    return jnp.sum(mask, dtype=np.int32)

@@ -1,66 +1,167 @@
-"""Batching rules that see a whole batch. `is_batched` marks the leaves with a batch axis."""
+"""Batching rules that see a whole batch, and the ways to go through one."""
 
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import native
+from jaxcomp.core import control, native
 from jaxcomp.core.tree import PyTree
 
 T = TypeVar("T")
 
 
-def axes_of(is_batched: PyTree) -> PyTree:
-    """The `in_axes` of `vmap`."""
-    return jax.tree.map(lambda has_axis: 0 if has_axis else None, is_batched)
+class Batch(NamedTuple):
+    """`size` members. The leaves of `data` that `is_batched` marks have the batch axis first."""
+
+    size: int
+    is_batched: PyTree
+    data: PyTree
+
+    @staticmethod
+    def of_one(data: PyTree) -> "Batch":
+        """A batch of a single member."""
+        return Batch(1, jax.tree.map(lambda _: False, data), data)
+
+    def map(self, function: Callable[..., T], *others: PyTree) -> T:
+        """`function(member, *others)` for all members at once. All of `others` are batched."""
+        axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, self.is_batched)
+        mapped = jax.vmap(function, (axes, *[0] * len(others)), axis_size=self.size)
+        return mapped(self.data, *others)
+
+    def each(self, function: Callable[[Any], T]) -> T:
+        """`function` of each member in turn, stacked."""
+
+        def one(index: Array) -> T:
+            return function(self._with_own(lambda leaf: native.get(leaf, index)))
+
+        return lax.map(one, jnp.arange(self.size))
+
+    def select(self, size: int, pick: Callable[[Array], Array]) -> "Batch":
+        """The `size` members that `pick` takes from an array."""
+        return Batch(size, self.is_batched, self._with_own(pick))
+
+    def example(self) -> PyTree:
+        """The types of one member."""
+        return jax.eval_shape(lambda: self._with_own(lambda leaf: leaf.sum(0, leaf.dtype)))
+
+    def own_bytes(self) -> int:
+        """The size of what one member does not share."""
+        pairs = zip(*map(jax.tree.leaves, (self.is_batched, self.data)), strict=True)
+        return size_in_bytes([leaf for has_axis, leaf in pairs if has_axis]) // self.size
+
+    def _with_own(self, change: Callable[[Array], Array]) -> PyTree:
+        return jax.tree.map(
+            lambda has_axis, leaf: change(leaf) if has_axis else leaf, self.is_batched, self.data
+        )
 
 
-def take_members(is_batched: PyTree, batch: T, index: Any) -> T:
-    """The member or members at `index`."""
-    pick = native.get if jnp.ndim(index) == 0 else native.take
-    return jax.tree.map(
-        lambda has_axis, leaf: pick(leaf, index) if has_axis else leaf, is_batched, batch
+def size_in_bytes(x: PyTree) -> int:
+    """The size of all leaves."""
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(x))
+
+
+def in_chunks(function: Callable[[Batch], T], batch: Batch, most: int) -> T:
+    """`function(batch)`, from equal runs of at most `most` members. The last may overlap."""
+    count = -(-batch.size // most)
+    if count == 1:
+        return function(batch)
+    width = -(-batch.size // count)
+    starts = np.minimum(width * np.arange(count, dtype=np.int32), batch.size - width)
+
+    @jax.jit  # Its shapes and its loop then share one trace.
+    def chunk(start: Array, data: PyTree) -> T:
+        pick = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=width)
+        return function(batch._replace(data=data).select(width, pick))
+
+    def fill(results: T, start: Array) -> tuple[T, None]:
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(write, results, chunk(start, batch.data)), None
+
+    blank = _blank(batch.size, chunk.eval_shape(starts[0], batch.data), 1)
+    return lax.scan(fill, control.vary_like(blank, batch.data), jnp.asarray(starts))[0]
+
+
+def in_groups(
+    function: Callable[[Batch, Any], T],
+    batch: Batch,
+    states: PyTree,
+    wanted: Array,
+    width: int,
+    results: T,
+) -> T:
+    """`results`, with `function(group, its states)` for the `wanted` members, `width` at a time.
+
+    Other members fill the last group, so `function` must leave them their results.
+    """
+    if width >= batch.size:
+        return control.cond(jnp.any(wanted), lambda: function(batch, states), lambda: results)
+    order = lax.sort_key_val(~wanted, lax.iota(np.int32, batch.size))[1]
+    count = jnp.sum(wanted, dtype=np.int32)
+
+    def one_group(start: Array, results: T) -> T:
+        members = lax.dynamic_slice_in_dim(order, start, width)
+        pick = functools.partial(native.take, indices=members)
+        found = function(batch.select(width, pick), jax.tree.map(pick, states))
+        return jax.tree.map(
+            lambda all, new: all.at[members].set(
+                new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+            ),
+            results,
+            found,
+        )
+
+    return native.strided(count, width, one_group, results)
+
+
+def until_done(
+    advance: Callable[[Any, T, Array], T],
+    wanted: Callable[[T], Array],
+    batch: Batch,
+    states: T,
+    widths: list[int],
+) -> T:
+    """Apply `advance(member, state, is_wanted)` until no state is `wanted`.
+
+    Whenever the wanted members fit the next of `widths`, they go on in a group of that size.
+    """
+    states = control.while_loop(
+        lambda states: jnp.sum(wanted(states)) > sum(widths[1:2]),
+        lambda states: batch.map(advance, states, wanted(states)),
+        states,
     )
-
-
-def each(function: Callable[[Any], T], size: int, is_batched: PyTree, batch: PyTree) -> T:
-    """`function` of each member in turn, stacked."""
-    return lax.map(lambda index: function(take_members(is_batched, batch, index)), jnp.arange(size))
+    if len(widths) == 1:
+        return states
+    further = functools.partial(until_done, advance, wanted, widths=widths[1:])
+    return in_groups(further, batch, states, wanted(states), widths[1], states)
 
 
 def batched(
-    single: Callable[[Any], T], many: Callable[[int, Any, Any], T], large: Callable[[Any], PyTree]
+    single: Callable[[Any], T], many: Callable[[Batch], T], large: Callable[[Any], PyTree]
 ) -> Any:
-    """`single`, except that `vmap` turns it into `many(size, is_batched, batch)`.
+    """`single`, except that `vmap` turns it into `many`.
 
     Nested batches are merged into one, unless that would copy the part that `large` selects.
     """
     function = jax.custom_batching.custom_vmap(single)
 
     def mapped(size: int, is_batched: PyTree) -> Callable[[Any], T]:
-        def run(batch: PyTree) -> T:
-            if size > 0:
-                return many(size, is_batched, batch)
-            padded = jax.tree.map(
-                lambda has_axis, leaf: leaf.sum(0, leaf.dtype) if has_axis else leaf,
-                is_batched,
-                batch,
-            )
-            like = jax.eval_shape(single, padded)
-            return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), like)
+        def run(data: PyTree) -> T:
+            batch = Batch(size, is_batched, data)
+            return many(batch) if size else _blank(0, jax.eval_shape(single, batch.example()), 0)
 
         inner = jax.custom_batching.custom_vmap(run)
 
         @inner.def_vmap
-        def nest(count: int, outer: list[PyTree], batch: PyTree) -> tuple[T, PyTree]:
+        def nest(count: int, outer: list[PyTree], data: PyTree) -> tuple[T, PyTree]:
             if jax.tree.leaves(large(outer[0])) != jax.tree.leaves(large(is_batched)) and count > 0:
-                in_turn = batched(inner, functools.partial(each, inner), large)
-                return in_turn.vmap_rule(count, outer, batch)
+                in_turn = batched(inner, lambda batch: batch.each(inner), large)
+                return in_turn.vmap_rule(count, outer, data)
 
             def merge(within: bool, across: bool, leaf: Array) -> Array:
                 if not (within or across):
@@ -72,17 +173,20 @@ def batched(
                 )
 
             either = jax.tree.map(operator.or_, is_batched, outer[0])
-            results = mapped(count * size, either)(jax.tree.map(merge, is_batched, outer[0], batch))
+            results = mapped(count * size, either)(jax.tree.map(merge, is_batched, outer[0], data))
             return _all_batched(
                 jax.tree.map(lambda leaf: leaf.reshape(count, size, *leaf.shape[1:]), results)
             )
 
         return inner
 
-    function.def_vmap(
-        lambda size, is_batched, batch: _all_batched(mapped(size, is_batched[0])(batch))
-    )
+    function.def_vmap(lambda size, is_batched, data: _all_batched(mapped(size, *is_batched)(data)))
     return function
+
+
+def _blank(size: int, like: T, skipped: int) -> T:
+    """Zeros for `size` members, with the shapes of `like` past its first `skipped` axes."""
+    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[skipped:]), leaf.dtype), like)
 
 
 def _all_batched(results: T) -> tuple[T, PyTree]:

@@ -7,11 +7,7 @@ from jax import Array
 from jaxcomp.core.driver import Driver, Loop, Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.linear_model.engine import (
-    Engine,
-    SmallGap,
-    Start,
-)
+from jaxcomp.linear_model.engine import Engine, SmallGap, Start
 from jaxcomp.linear_model.problem import Certificate, Lasso
 
 
@@ -37,6 +33,7 @@ class Result(Struct):
 
 
 def driver_of(task: Task, kind: Callable[..., Engine]) -> Driver:
+    """The driver of an engine of this `kind`, which keeps the history itself."""
     options = task.options.replace(history_length=None)
     return Driver(
         task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
@@ -44,6 +41,7 @@ def driver_of(task: Task, kind: Callable[..., Engine]) -> Driver:
 
 
 def result_of(task: Task, driver: Driver, loop: Loop) -> Result:
+    """What a finished solve gives."""
     solution = driver.solution(loop).replace(history=loop.state.work.history)
     point, certificate = loop.state.point, loop.state.certificate
     c = None if task.start.warm is None else point.c
@@ -51,5 +49,6 @@ def result_of(task: Task, driver: Driver, loop: Loop) -> Result:
 
 
 def run(task: Task, kind: Callable[..., Engine]) -> Result:
+    """Solve one task by itself."""
     driver = driver_of(task, kind)
     return result_of(task, driver, driver.run(task.start, task.valid))

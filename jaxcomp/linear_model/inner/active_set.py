@@ -58,12 +58,19 @@ class _State(Struct):
 
 
 class Outcome(Struct):
-    """The coefficients, r and c there, and the work."""
+    """The coefficients, r and c there, and the work.
+
+    Attributes:
+        is_lost: whether the method had slots to spare, and yet ended short of the minimum.
+        is_tied: whether a column is within rounding of entering or leaving.
+    """
 
     x: Array
     r: Array | None
     c: Array
     work: Work
+    is_lost: Array
+    is_tied: Array
 
 
 def solve(
@@ -110,8 +117,23 @@ def solve(
         return state, survey(state, products.correlations(state.active), noisy + wasted)
 
     first = (state, survey(state, c, jnp.int32(0)))
-    state, (c, *_) = control.while_loop(unfinished, one_round, first)
-    return Outcome(state.active.scatter(x.size), products.residual(state.active), c, state.work)
+    state, (c, keys, _, off_minimum, _) = control.while_loop(unfinished, one_round, first)
+    active = state.active
+    is_lost = (off_minimum | (_score(jnp.max(keys)) > 2)) & (active.free_slot() < slots)
+    x, r = active.scatter(x.size), products.residual(active)
+    return Outcome(x, r, c, state.work, is_lost, _is_tied(data, state, c))
+
+
+def _is_tied(data: ColumnData, state: _State, c: Array) -> Array:
+    active = state.active
+    outside = (data.violation(c, state.bound, data.unit) > -2) & (data.unit > 0) & (data.lam > 0)
+    # Without it, an active column would be in violation by its coefficient times its pivot.
+    diagonal = take(
+        active.inverse.reshape(-1), (active.x.size + 1) * lax.iota(np.int32, active.x.size)
+    )
+    margins = active.sign * active.x * take(data.unit, jnp.maximum(active.column, 0))
+    inside = (active.sign != 0) & (margins < 2 * diagonal)
+    return (native.first(outside) < c.size) | (native.first(inside) < inside.size)
 
 
 def _has_room(state: _State) -> Array:

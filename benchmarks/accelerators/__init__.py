@@ -1,0 +1,1 @@
+"""Estimates of what a solve costs on a TPU and a GPU, made without either."""

@@ -1,0 +1,69 @@
+"""Estimate the cost of solves on a TPU v5e and an H100, and update estimates.json."""
+
+import argparse
+import dataclasses
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from benchmarks import lasso_problems
+from benchmarks.accelerators.compilers import DEVICES
+from benchmarks.accelerators.model import SOLVERS, TARGET
+
+WORKLOADS = ("B1", "B2", "B3", "patches", "digits", "bumps", "S1", "correlated", "S1 path")
+
+
+def table(rows: list[dict[str, Any]], device: str) -> str:
+    """Estimated milliseconds, and what jaxcomp's consist of."""
+    found = {(row["workload"], row["solver"]): row for row in rows if row["device"] == device}
+
+    def time(row: dict[str, Any] | None) -> str:
+        if row is None:
+            return ""
+        value = 1000 * row["seconds"]
+        return "> " * (not row["reached"]) + (f"{value:,.0f}" if value >= 100 else f"{value:.1f}")
+
+    def parts(row: dict[str, Any]) -> list[str]:
+        if row["cycles"]:
+            return [f"{row['cycles'] / 1e6:.1f}", f"{row['assumed'] / row['cycles']:.0%}"]
+        return [f"{row['bytes'] / 1e9:.1f}", f"{row['kernels']:,.0f}", f"{row['waits']:.0f}"]
+
+    more = ["million cycles", "assumed"] if "TPU" in device else ["GB", "kernels", "host waits"]
+    lines = [[device, *SOLVERS, *more], ["---", *["--:"] * (len(SOLVERS) + len(more))]]
+    for name in (name for name in WORKLOADS if (name, "jaxcomp") in found):
+        times = [time(found.get((name, solver))) for solver in SOLVERS]
+        lines.append([name, *times, *parts(found[name, "jaxcomp"])])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerators", description=__doc__)
+    parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=WORKLOADS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("estimates.json"))
+    given = parser.parse_args()
+
+    known = json.loads(given.output.read_text())["estimates"] if given.output.exists() else []
+    rows = {(row["workload"], row["solver"], row["device"]): row for row in known}
+    for name in given.workloads:
+        workload = lasso_problems.catalogue(None)[name]().astype("float32")
+        # The others have no way to follow a path.
+        for solver in (s for s in given.solvers if workload.kind != "path" or "jaxcomp" in s):
+            for each in SOLVERS[solver](name, workload):
+                key = {"workload": name, "solver": solver, "device": each.device}
+                cost = {part: round(n) for part, n in dataclasses.asdict(each.cost).items()}
+                outcome = {"seconds": round(each.cost.seconds, 6), "reached": each.gap <= TARGET}
+                rows[tuple(key.values())] = key | outcome | cost
+                print(*key.values(), outcome, f"gap {each.gap:.1e}", file=sys.stderr, flush=True)
+            lines = ",\n".join(map(json.dumps, rows.values()))
+            given.output.write_text(f'{{"jax": "{jax.__version__}", "estimates": [\n{lines}\n]}}\n')
+            jax.clear_caches()
+    print("Estimated milliseconds, not timings.\n")
+    print("\n\n".join(table(list(rows.values()), device) for device in DEVICES))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""FISTA in blocks of a fixed number of lean steps, for hardware that must not stop to decide.
+
+A step is two products and one pass over x and its last change. Nothing is tested or taken back:
+every other step measures the curvature and the turn along it, and those set L and the momentum
+for the next ones. The metric is B = diag(AᴴA).
+
+The products are of changes since the block began, from exact values there. Their error is then
+relative to the distance moved, so the matrix units may round as coarsely as they like.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.struct import Struct
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Iterate, Lasso, sums
+from jaxcomp.operators.base import abs_squared
+
+BLOCK = 20  # steps between two certificates; they gain about the digits that bfloat16 has
+_REGROWTH = 0.76  # the most that L falls by in two steps
+_MARGIN = 1.4  # L over the last curvature seen
+
+
+class Momentum(Struct):
+    """The last step's change in x and in r, and the steps since the last restart."""
+
+    dx: Array
+    dr: Array
+    age: Array
+
+    @staticmethod
+    def none(point: Iterate) -> "Momentum":
+        """At rest."""
+        age = jnp.zeros((), jnp.finfo(point.x.dtype).dtype)
+        return Momentum(jnp.zeros_like(point.x), jnp.zeros_like(point.r), age)
+
+
+class BlockState(Struct):
+    """The state between steps. `moved` is the change in r since the block began."""
+
+    x: Array
+    moved: Array
+    momentum: Momentum
+    L: Array
+    work: Work
+
+
+def first_lipschitz(lasso: Lasso, point: Iterate) -> Array:
+    """The curvature along a first step, for one product."""
+    metric = _metric(lasso)
+    h = lasso.prox(point.x + point.c / metric, 1 / metric) - point.x
+    (hh,), (AhAh,) = sums(metric * abs_squared(h)), sums(abs_squared(lasso.A.rounded().forward(h)))
+    return jnp.where(AhAh > hh, AhAh / hh, 1)
+
+
+def block(lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, work: Work) -> BlockState:
+    """`BLOCK` steps from `point`. Those past the work's limit change nothing."""
+    A, metric = lasso.A.rounded(), _metric(lasso)
+    lengths, allowed = 1 / metric, work.limit - work.steps
+
+    def step(state: BlockState, live: Array, age: Array) -> tuple[BlockState, Array]:
+        last = state.momentum
+        beta = jnp.where(live, age / (age + 2), 0)
+        length = jnp.where(live, 1 / state.L, 0) * lengths
+        c = point.c + A.adjoint(state.moved + beta * last.dr)
+        x = lasso.prox(state.x + beta * last.dx + length * c, length)
+        dr = -A.forward(x - state.x)
+        state = state.replace(x=x, moved=state.moved + dr, momentum=Momentum(x - state.x, dr, age))
+        if work.history is not None:
+            value = jnp.sum(abs_squared(point.r + state.moved)) / 2 + jnp.sum(lasso.penalty(x))
+            state = state.replace(work=state.work.spent(live, live).stepped(live, value, state.L))
+        return state, beta
+
+    def two_steps(carry: tuple[BlockState, Array]) -> tuple[BlockState, Array]:
+        state, taken = carry
+        age, L = state.momentum.age, state.L
+        before, _ = step(state, taken < allowed, age)
+        state, beta = step(before, taken + 1 < allowed, age + 1)
+        now, last = state.momentum, before.momentum
+        h = now.dx - beta * last.dx  # x − y
+        hh, AhAh = tree.inner(metric * h, h), jnp.sum(abs_squared(now.dr - beta * last.dr))
+        # With columns of norm one in the metric, the largest curvature is at least 1.
+        L = jnp.maximum(jnp.maximum(_REGROWTH * L, 0.5), jnp.where(hh > 0, _MARGIN * AhAh / hh, L))
+        age = jnp.where(tree.inner(metric * h, now.dx) < 0, 0, age + 2)
+        return state.replace(momentum=now.replace(age=age), L=L), taken + 2
+
+    first = BlockState(point.x, jnp.zeros_like(point.r), momentum, L, work)
+    with jax.named_scope("fista_steps"):
+        end, _ = control.repeat(BLOCK // 2, two_steps, (first, jnp.int32(0)))
+    taken = jnp.clip(allowed, 0, BLOCK)
+    done = work.spent(taken, taken).replace(steps=work.steps + taken, history=end.work.history)
+    return end.replace(work=done)
+
+
+def _metric(lasso: Lasso) -> Array:
+    return jnp.where(lasso.norms > 0, lasso.norms**2, 1)

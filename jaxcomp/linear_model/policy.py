@@ -1,0 +1,149 @@
+"""Which inner solver runs, on how many columns and how many members: every threshold, and why.
+
+FISTA's cost grows with the condition number, and an active-set method's with the support. FISTA
+also stops near the answer, where a derivative needs the exact support. So it goes first where it
+may be the faster, and an active-set method takes over when it is not.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcomp.core import native, tree
+from jaxcomp.linear_model.inner.inverse_gram import TILE
+from jaxcomp.linear_model.problem import Certificate, Lasso, sums
+from jaxcomp.operators.base import Operator
+from jaxcomp.operators.dense import Dense
+
+# Which inner solver comes next: FISTA for now, one of the active-set methods, FISTA to the end,
+# or none, since `qr` has done all that the dtype allows.
+FISTA_FIRST, ACTIVE_SET, QR, FISTA_ONLY, FINISHED = map(np.int32, range(5))
+
+PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
+ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
+LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes a support too large to adopt
+PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
+WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
+
+# A smaller batch costs what its kernels do to launch, so there is little to gain by regrouping it.
+_LARGE_BATCH = 256
+# For `qr`, the share of the members in a group, as a divisor, and their slots.
+_LADDER, _SHORT_LADDER = ((1, 24), (2, 48), (8, 160), (32, 512)), ((1, 72), (4, 512))
+
+
+def is_exact(lasso: Lasso, certificate: Certificate) -> Array:
+    """Whether the optimality conditions hold to rounding, and that settles the support."""
+    return (certificate.violation <= 4 * certificate.noise) & is_resolved(lasso, certificate)
+
+
+def is_resolved(lasso: Lasso, certificate: Certificate) -> Array:
+    """Whether correlations computed from b − Ax give three digits of the weights.
+
+    If not, only `qr` finds the right support: it does not compute them that way.
+    """
+    weights = lasso.lam * lasso.inverse_norms()
+    return native.smallest(jnp.where(weights > 0, weights, jnp.inf)) >= 1000 * certificate.noise
+
+
+def support_bound(lasso: Lasso, x: Array) -> Array:
+    """At least the size of the solution's support, for an x that is on its way there."""
+    (count,) = sums((x != 0).astype(np.int32))
+    return jnp.where(lasso.l2 > 0, count, jnp.minimum(count, lasso.A.shape[0]))
+
+
+def wants_exact(lasso: Lasso, goal: Array) -> Array:
+    """A `tol` above 1e-4 asks for a rough answer soon, so FISTA's is not finished off."""
+    return goal <= 1.001e-4 * tree.inner(lasso.b, lasso.b) / 2
+
+
+# On a CPU
+
+
+def has_active_set(lasso: Lasso) -> bool:
+    """Whether `active_set` can take this problem."""
+    return isinstance(lasso.A, Dense) and not jnp.iscomplexobj(lasso.b)
+
+
+def first_mode(lasso: Lasso) -> Array:
+    """With few rows the support is small, and the active-set method is never much the slower."""
+    return jnp.asarray(ACTIVE_SET if lasso.A.shape[0] <= 256 else FISTA_FIRST)
+
+
+def active_set_slots(lasso: Lasso, in_batch: bool) -> int:
+    """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
+    (m, n), (least, most) = lasso.A.shape, (TILE, 256) if in_batch else (128, 512)
+    return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
+
+
+def break_even(lasso: Lasso, support: Array, size: Array) -> Array:
+    """The steps of FISTA on `size` columns that cost about what `active_set` would."""
+    m, k = lasso.A.shape[0], support.astype(np.float32)
+    steps = 1.5 * k**2 * (m + 2 * k) / (m * size.astype(np.float32))
+    return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
+
+
+def minds_ties(lasso: Lasso) -> bool:
+    """Whether `qr` is cheap enough to decide on a column that is about to enter or leave."""
+    return max(lasso.A.shape) <= 512
+
+
+def is_small(lasso: Lasso) -> bool:
+    """Whether a member of a batch stays in cache, and within what one native routine can do."""
+    m, n = lasso.A.shape
+    return has_active_set(lasso) and max(m, n) <= native.LONGEST and m * n <= 2**20
+
+
+def repays_gram(lasso: Lasso, members: int) -> bool:
+    """A Gram matrix costs n products, and saves each member about 16."""
+    return 16 * members >= lasso.A.shape[1]
+
+
+def factor_sizes(A: Operator) -> list[int]:
+    """The supports that a derivative factorises. Without a ridge term none exceeds the rank."""
+    sizes = [size for size in (32, 64, 128, 256) if size // 2 < max(min(A.shape), 32)]
+    return sorted({min(size, A.shape[1]) for size in sizes}) if isinstance(A, Dense) else []
+
+
+# On an accelerator
+
+
+def qr_slots(lasso: Lasso, members: int = 1) -> int:
+    """The most slots that each of so many members may have; 0 if `qr` cannot take the problem."""
+    (m, n), most = lasso.A.shape, 512
+    while most and members * basis_bytes(lasso, most) > WORKING_BYTES:
+        most //= 2
+    fits = most >= 8 and not jnp.iscomplexobj(lasso.b)
+    return min(-(-(min(m, n) + 1) // 8) * 8, most) if fits else 0
+
+
+def basis_bytes(lasso: Lasso, slots: int) -> int:
+    """The memory of `qr` for one member: its matrix, and the copy that an update may need."""
+    return 2 * slots * (lasso.A.shape[0] + slots) * lasso.b.dtype.itemsize
+
+
+def qr_ladder(lasso: Lasso, members: int, can_regroup: bool) -> list[tuple[int, int]]:
+    """Pairs of a group's size and its slots. A step costs their product, and most need few slots.
+
+    So all members begin with few, and the unfinished go on in smaller groups with more.
+    """
+    rungs: list[tuple[int, int]] = []
+    for shrink, wanted in _LADDER if members >= _LARGE_BATCH else _SHORT_LADDER:
+        width = -(-members // shrink) if can_regroup else members
+        slots = min(wanted, qr_slots(lasso, width))
+        if slots > (rungs[-1][1] if rungs else 0):
+            rungs.append((width, slots))
+    return rungs
+
+
+def group_sizes(members: int, can_regroup: bool) -> list[int]:
+    """The groups for blocks of cheap steps: all members, and then the last eighth of them."""
+    return [members, members // 8] if can_regroup and members >= _LARGE_BATCH else [members]
+
+
+def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:
+    """Whether blocks that shrink the violation by exp(−`rate`) a step will cost more than `qr`.
+
+    It takes a little over a step for each column, and each costs a few of FISTA's.
+    """
+    to_go = jnp.log(certificate.violation / certificate.noise)
+    return to_go > rate * (128 + 4 * support - steps).astype(rate.dtype)
