@@ -4,7 +4,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint benchmark paper notebooks
+# The TPU and GPU compilers need Python 3.12 or later. libtpu would look for a cloud's metadata
+# service without these variables, so it also runs without a network where that is allowed.
+NEW_PYTHON ?= python3.13
+COMPILERS := .venv-compilers
+OFFLINE = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
+	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
+	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(COMPILERS)/bin/python
+
+.PHONY: demo test test-slow test-compilers lint benchmark estimates paper notebooks
 
 demo: $(VENV)/.with-sklearn
 	$(BIN)/python examples/demo.py
@@ -15,6 +23,9 @@ test: $(VENV)/.with-test
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow --dist load
 
+test-compilers: $(COMPILERS)/.installed
+	$(OFFLINE) -m pytest -q --noconftest tests/compilers
+
 lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,11 +34,19 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
 
+estimates: $(COMPILERS)/.installed
+	$(OFFLINE) -m benchmarks.accelerators $(ARGS)
+
 paper: $(VENV)/.with-sklearn
 	$(BIN)/python -m benchmarks.paper
 
 notebooks: $(VENV)/.with-test $(VENV)/.with-benchmark
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+$(COMPILERS)/.installed: pyproject.toml
+	$(NEW_PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install --quiet --editable ".[compilers]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,6 +4,13 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcomp.core import control, staging
+from jaxcomp.linear_model.batching import rule
+from jaxcomp.operators.dense import Dense
+
+# These need an environment of their own, in which `make test-compilers` runs them.
+collect_ignore = ["tests/compilers"]
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation. This spares LLVM's share, and leaves XLA's own passes.
@@ -26,3 +33,32 @@ def _release_compiled_programs():
     """A process can map only so many compiled programs."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def platform(request):
+    """Which side of every `on_platform` runs: "cpu" or "accelerator".
+
+    The latter also rounds products as a TPU does. "wide" is the same, with each single lasso
+    solved as a batch of one.
+    """
+
+    def rounded_product(self, v, on_left, product=Dense._product):
+        if self.precision is None and v.dtype == np.float32:
+            v, matrix = (jax.lax.reduce_precision(a, 8, 7) for a in (v, self.matrix))
+            self = self.replace(matrix=matrix)
+        return product(self, v, on_left)
+
+    def forget():
+        jax.clear_caches()
+        staging._programs.clear()
+
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param != "cpu":
+            patch.setattr(control, "on_platform", lambda _, other: control.vary_like(other()))
+            patch.setattr(Dense, "_product", rounded_product)
+        if request.param == "wide":
+            patch.setattr(rule, "_alone", rule._as_batch)
+        forget()
+        yield request.param
+        forget()

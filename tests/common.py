@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from sklearn.linear_model import ElasticNet
 
 import jaxcomp as jc
@@ -116,3 +117,38 @@ def counting_compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def hard_problem(seed, m, n):
+    """float32 A, b and lam, drawn to be hard.
+
+    Columns correlate by up to 0.9999, all with each other or with their neighbours. They may have
+    means of 100 times their spread, and scales of 1e±3 each and together. b may be pure noise, and
+    lam goes down to 1e-5·lam_max.
+    """
+    rng = np.random.default_rng(seed)
+    correlation, with_all = rng.choice([0, 0.9, 0.99, 0.999, 0.9999]), rng.integers(2)
+    A = rng.normal(size=(m, n))
+    if with_all:
+        A = np.sqrt(correlation) * rng.normal(size=(m, 1)) + np.sqrt(1 - correlation) * A
+    else:
+        for j in range(1, n):
+            A[:, j] = correlation * A[:, j - 1] + np.sqrt(1 - correlation**2) * A[:, j]
+    A = A + rng.choice([0, 0, 3, 100]) * rng.normal(size=n)
+    A = A * 10 ** (rng.choice([0, 3]) * rng.uniform(-1, 1, n)) * 10 ** rng.uniform(-3, 3)
+    b = A[:, rng.choice(n, 5)] @ rng.normal(size=5)
+    if rng.random() < 0.7:
+        b = b + rng.choice([0, 0.01, 1]) * b.std() * rng.normal(size=m)
+    else:
+        b = rng.normal(size=m)
+    A, b = A.astype(np.float32), b.astype(np.float32)
+    return A, b, np.float32(abs(b.astype(float) @ A).max() * 10 ** rng.uniform(-5, -0.5))
+
+
+def on_platforms(*names, quick=("cpu",)):
+    """Run a module's tests on these sides of the `platform` fixture, most as slow tests."""
+    sides = [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
+    return [
+        pytest.mark.usefixtures("platform"),
+        pytest.mark.parametrize("platform", sides, indirect=True, scope="module"),
+    ]

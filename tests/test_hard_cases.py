@@ -11,7 +11,14 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from tests.common import METHOD_NAMES, by_precision, make_method, reference_lasso, regression
+from tests.common import (
+    METHOD_NAMES,
+    by_precision,
+    make_method,
+    on_platforms,
+    reference_lasso,
+    regression,
+)
 
 A, b = regression()
 N = A.shape[1]
@@ -35,7 +42,10 @@ DEFAULTS = {
     "mu": MU,
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning"),
+    *on_platforms("cpu", "accelerator"),
+]
 QUICK = ("Accelerated", "Fista", "Panoc")
 every_method = pytest.mark.parametrize(
     "name",

@@ -25,10 +25,9 @@ LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes a support to
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
 
-# A smaller batch costs what its kernels do to launch, so there is little to gain by regrouping it.
-_LARGE_BATCH = 256
-# For `qr`, the share of the members in a group, as a divisor, and their slots.
-_LADDER, _SHORT_LADDER = ((1, 24), (2, 48), (8, 160), (32, 512)), ((1, 72), (4, 512))
+# For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
+# what its kernels do to launch, so it has fewer rungs to compile.
+_LADDER, _SHORT_LADDER = ((1, 24), (2, 48), (8, 160), (32, None)), ((1, 72), (4, None))
 
 
 def is_exact(lasso: Lasso, certificate: Certificate) -> Array:
@@ -113,7 +112,11 @@ def qr_slots(lasso: Lasso, members: int = 1) -> int:
     while most and members * basis_bytes(lasso, most) > WORKING_BYTES:
         most //= 2
     fits = most >= 8 and not jnp.iscomplexobj(lasso.b)
-    return min(-(-(min(m, n) + 1) // 8) * 8, most) if fits else 0
+    return min(_room_for(min(max(m, 127), n)), most) if fits else 0
+
+
+def _room_for(support: int) -> int:
+    return (support // 8 + 1) * 8
 
 
 def basis_bytes(lasso: Lasso, slots: int) -> int:
@@ -127,17 +130,23 @@ def qr_ladder(lasso: Lasso, members: int, can_regroup: bool) -> list[tuple[int, 
     So all members begin with few, and the unfinished go on in smaller groups with more.
     """
     rungs: list[tuple[int, int]] = []
-    for shrink, wanted in _LADDER if members >= _LARGE_BATCH else _SHORT_LADDER:
+    for shrink, wanted in _LADDER if members >= 256 else _SHORT_LADDER:
         width = -(-members // shrink) if can_regroup else members
+        # Only a ridge term allows more non-zeros than rows, and the last rung is there for that.
+        wanted = 512 if wanted is None else min(wanted, _room_for(lasso.A.shape[0]))
         slots = min(wanted, qr_slots(lasso, width))
         if slots > (rungs[-1][1] if rungs else 0):
             rungs.append((width, slots))
     return rungs
 
 
-def group_sizes(members: int, can_regroup: bool) -> list[int]:
-    """The groups for blocks of cheap steps: all members, and then the last eighth of them."""
-    return [members, members // 8] if can_regroup and members >= _LARGE_BATCH else [members]
+def group_sizes(members: int, A: Operator, own_bytes: int) -> list[int]:
+    """The groups for blocks of cheap steps: all members, and then the last eighth of them.
+
+    Below some tens of megabytes a step costs what its kernels do to launch, and one group will do.
+    """
+    traffic = members * (40 * A.shape[1] + own_bytes)
+    return [members, members // 8] if members >= 8 and traffic >= 2**25 else [members]
 
 
 def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:

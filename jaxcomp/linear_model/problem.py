@@ -114,10 +114,17 @@ class Lasso(Struct):
         """The same from the correlations, ‖r‖² and the noise."""
         pull, size = self.pull(c), abs(x)
         excess = jnp.maximum(pull - self.lam, 0)
-        strict, lenient = (jnp.where(pull > lam, pull / lam, 1) for lam in self._bounds(rr, noise))
+        # No multiple of r meets a weight of zero, or one that Aᴴb cannot resolve, so those count as
+        # the noise. Nor is r shrunk to fit the mere rounding of its own correlations.
+        rounding = 4 * tree.epsilon(x) * self.norms
+        is_free = self.lam <= rounding * jnp.sqrt(sums(abs_squared(self.b))[0])
+        lam = jnp.where(is_free, 4 * noise * self.norms, self.lam)
+        beyond = jnp.maximum(pull - lam - rounding * jnp.sqrt(rr), 0)
         drift = jnp.maximum(excess - self.l2 * size, 0) * self.inverse_norms()
-        strict, lenient, violation, largest = maxima(strict, lenient, drift, size)
-        overshoot = jnp.where(lenient < 1.002, lenient, strict)
+        overshoot, beyond, violation, largest = maxima(
+            jnp.where(pull > lam, pull / lam, 1), beyond, drift, size
+        )
+        overshoot = jnp.where(beyond > 0, overshoot, 1)
         shrink = 1 / overshoot
 
         penalty, ridge = self.penalty(x), self.l2 / 2 * size**2
@@ -141,18 +148,6 @@ class Lasso(Struct):
         first_order_gap = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(rr / 2 + penalty, gap, shrink, violation, first_order_gap, noise)
-
-    def _bounds(self, rr: Array, noise: Array) -> tuple[Array, Array]:
-        """What |⟨aⱼ, u⟩| may be, and what it may be if that spares r from being shrunk.
-
-        No multiple of r meets a weight of zero, or one that Aᴴb cannot resolve, so those count as
-        the noise. Shrinking r to fit an error of a thousandth of a weight costs a millionth of
-        ‖r‖², so only weights within that of the rounding of ⟨aⱼ, r⟩ itself are forgiven it.
-        """
-        rounding = 4 * tree.epsilon(noise) * self.norms
-        is_free = self.lam <= rounding * jnp.sqrt(sums(abs_squared(self.b))[0])
-        strict = jnp.where(is_free, 4 * noise * self.norms, self.lam)
-        return strict, jnp.maximum(strict, 0.999 * self.lam + rounding * jnp.sqrt(rr))
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:

@@ -7,6 +7,7 @@ matrix products, and whose error grows with the columns' condition number, not w
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,14 +28,33 @@ Attempt = tuple[Array, Array]  # z, and whether it solves the system
 
 
 class _Run(Struct):
-    """Conjugate gradients, on a right-hand side whose largest entry is one."""
+    """Conjugate gradients, arranged so that a step passes over the vectors only once.
 
-    z: Array
+    The next direction is p = D·residual + beta·direction. Its image and its length follow from
+    what is kept here, so it need not be formed until the step along it is taken.
+
+    Attributes:
+        x: D·z, for a right-hand side whose largest entry is one.
+        residual: of the system.
+        direction: the last change in x, up to a factor.
+        image: A·direction.
+        size: ‖p‖².
+        scaled_size: ‖D⁻¹p‖².
+        rr: ‖residual‖².
+        goal: for that.
+        steps_left: none once a direction has shown no curvature.
+    """
+
+    x: Array
     residual: Array
     direction: Array
-    rr: Array  # the squared norm of the residual
-    goal: Array  # for that
-    steps_left: Array  # none once a direction has shown no curvature
+    image: Array
+    beta: Array
+    size: Array
+    scaled_size: Array
+    rr: Array
+    goal: Array
+    steps_left: Array
 
     @property
     def is_running(self) -> Array:
@@ -77,7 +97,11 @@ def _alone(system: SupportSystem) -> Array:
 
 def _together(batch: Batch) -> Array:
     def in_lockstep(can_regroup: bool = True) -> Array:
-        widths = policy.group_sizes(batch.size, can_regroup)
+        widths = (
+            policy.group_sizes(batch.size, batch.example().A, batch.own_bytes())
+            if can_regroup
+            else [batch.size]
+        )
         runs = control.vary_like(batch.map(_begin), batch.data)
         runs = until_done(
             lambda s, run, _: _block(s, run), lambda run: run.is_running, batch, runs, widths
@@ -135,24 +159,29 @@ def _begin(system: SupportSystem) -> _Run:
     rr, support = tree.inner(rhs, rhs), jnp.sum(system.scale != 0, dtype=np.int32)
     # Exact arithmetic would take a step for each column. Rounding delays the end, but it comes.
     limit = 50 * jnp.minimum(support, 2**24) + 100
-    return _Run(jnp.zeros_like(rhs), rhs, rhs, rr, tree.epsilon(rr) ** 2 * rr, limit)
+    p, goal = system.scale * rhs, (2 * tree.epsilon(rr)) ** 2 * rr
+    zero, image = jnp.zeros_like(rhs), jnp.zeros(system.A.shape[0], rhs.dtype)
+    return _Run(zero, rhs, zero, image, 0 * rr, tree.inner(p, p), rr, rr, goal, limit)
 
 
 def _block(system: SupportSystem, run: _Run) -> _Run:
     """`_BLOCK` steps. They leave the answer of a finished run as it is."""
 
     def step(run: _Run) -> _Run:
-        p, q = run.direction, system.apply(run.direction)
-        pq = tree.inner(p, q)
-        # The two products resolve a singular value of a few ε, so a curvature of its square.
-        curved = pq > (16 * tree.epsilon(p)) ** 2 * tree.inner(p, p)
-        moves = run.is_running & curved
-        alpha = jnp.where(moves, run.rr / pq, 0)
-        residual = run.residual - alpha * q
-        rr = tree.inner(residual, residual)
-        direction = residual + jnp.where(moves, rr / run.rr, 0) * p
+        A, D = system.A, system.scale
+        image = A.forward(D * run.residual) + run.beta * run.image
+        curvature = tree.inner(image, image) + system.l2 * run.size
+        # A product resolves a singular value of a few ε, and so a curvature of its square.
+        moves = run.is_running & (curvature > (16 * tree.epsilon(D)) ** 2 * run.scaled_size)
+        alpha = jnp.where(moves, run.rr / curvature, 0)
+        p = D * run.residual + run.beta * run.direction
+        residual = run.residual - alpha * D * (A.adjoint(image) + system.l2 * p)
+        rr, h = tree.inner(residual, residual), D * residual
+        beta = jnp.where(moves, rr / run.rr, 0)
+        size = tree.inner(h, h) + 2 * beta * tree.inner(h, p) + beta**2 * run.size
         steps_left = jnp.where(moves, run.steps_left - 1, 0)
-        return _Run(run.z + alpha * p, residual, direction, rr, run.goal, steps_left)
+        scalars = beta, size, rr + beta**2 * run.scaled_size, rr, run.goal, steps_left
+        return _Run(run.x + alpha * p, residual, p, image, *scalars)
 
     with jax.named_scope("gradient_steps"):
         return control.repeat(_BLOCK, step, run)
@@ -160,7 +189,8 @@ def _block(system: SupportSystem, run: _Run) -> _Run:
 
 def _end(system: SupportSystem, run: _Run) -> Attempt:
     # A right-hand side that is not finite has no answer to look for.
-    return _unit(system) * run.z + 0 * run.rr, ~(run.rr > run.goal)
+    z = jnp.where(system.scale != 0, run.x / system.scale, 0)
+    return _unit(system) * z + 0 * run.rr, ~(run.rr > run.goal)
 
 
 def _factorise(system: SupportSystem) -> Attempt:

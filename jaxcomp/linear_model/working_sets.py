@@ -159,7 +159,7 @@ class OnAccelerator(Engine):
 
 
 def _by_qr(lasso: Lasso, state: EngineState, work: Work, slots: int) -> Pass:
-    end = qr.solve(lasso, work, slots)
+    end = qr.solve(lasso, state.value, work, slots)
     point, mode = after_qr(lasso, end)
     return point, state.L, end.work, mode
 

@@ -7,13 +7,16 @@ Dᵢ take log n passes. Each entry bisects the floating-point numbers with a lev
 two neighbours have parted, the link between them pulls with a known force.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control
+from jaxcomp.core import control, tree
 
-_Clip = tuple[Array, Array, Array]  # z ↦ clip(z + shift, low, high), for each entry
+# A link's cost and a sum of forces. They are kept apart, since the first can drown the second.
+_Sum = tuple[Array, Array]
+_Clip = tuple[Array, _Sum, _Sum]  # z ↦ clip(z + shift, low, high), for each entry
 
 
 def minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
@@ -31,11 +34,14 @@ def minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
         low, high = jnp.where(rises, rise, -fall), jnp.where(falls, -fall, rise)
         low, high = jnp.pad(low, (0, 1)), jnp.pad(high, (0, 1))
         force = mass * (level(below + half) - v)
-        D = force + jnp.pad(_running((force, low, high))[:-1], (1, 0))
+        cost, forces = (jnp.pad(part[:-1], (1, 0)) for part in _running(force, low, high))
+        is_above, is_below = (
+            (cost - low) + (forces + force) < 0,
+            (cost - high) + (forces + force) >= 0,
+        )
         # The last bit of a verdict says which it is, so the nearest one is the least.
-        verdicts = jnp.where(low > D, 2 * places + 1, 2 * places)
-        follows = (low <= D) & (high > D)
-        above = lax.cummin(jnp.where(follows, 2 * len(v), verdicts), reverse=True) % 2 == 1
+        verdicts = jnp.where(is_above, 2 * places + 1, jnp.where(is_below, 2 * places, 2 * len(v)))
+        above = lax.cummin(verdicts, reverse=True) % 2 == 1
         return jnp.where(above, below + half, below), half // 2
 
     two = integer.type(1 << (bits - 2))
@@ -47,19 +53,27 @@ def minimiser(v: Array, mass: Array, rise: Array, fall: Array) -> Array:
     return jnp.where(abs(x) <= jnp.finfo(v.dtype).tiny, 0, x)
 
 
-def _running(clips: _Clip) -> Array:
+def _running(shift: Array, low: Array, high: Array) -> _Sum:
     """Zero, passed through the first 1, 2, … n of the functions."""
-    n = len(clips[0])
+    n, zero = len(shift), jnp.zeros_like(shift)
 
     def double(carry: tuple[_Clip, Array]) -> tuple[_Clip, Array]:
-        (shift, low, high), reach = carry
-        identity = (0, -jnp.inf, jnp.inf)
-        before = [
-            lax.dynamic_slice(jnp.pad(part, (n, 0), constant_values=fill), [n - reach], [n])
-            for part, fill in zip(carry[0], identity, strict=True)
-        ]
-        ends = (jnp.clip(end + shift, low, high) for end in before[1:])
-        return (before[0] + shift, next(ends), next(ends)), 2 * reach
+        clips, reach = carry
 
-    (shift, low, high), _ = control.repeat((n - 1).bit_length(), double, (clips, jnp.int32(1)))
-    return jnp.clip(shift, low, high)
+        def earlier(part: Array, identity: float) -> Array:
+            return lax.dynamic_slice(
+                jnp.pad(part, (n, 0), constant_values=identity), [n - reach], [n]
+            )
+
+        shift, low, high = jax.tree.map(earlier, clips, (0.0, (-jnp.inf, 0.0), (jnp.inf, 0.0)))
+        return (shift + clips[0], _apply(clips, low), _apply(clips, high)), 2 * reach
+
+    first = ((shift, (low, zero), (high, zero)), jnp.int32(1))
+    return _apply(control.repeat((n - 1).bit_length(), double, first)[0], (zero, zero))
+
+
+def _apply(clips: _Clip, z: _Sum) -> _Sum:
+    shift, low, high = clips
+    z = z[0], z[1] + shift
+    under, over = ((z[0] - end[0]) + (z[1] - end[1]) for end in (low, high))
+    return tree.where(under < 0, low, tree.where(over > 0, high, z))

@@ -10,6 +10,10 @@ import pytest
 from jax.experimental import sparse
 
 import jaxcomp as jc
+from jaxcomp.linear_model.inner import blocks
+from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.problem import Iterate, Lasso
+from jaxcomp.operators.dense import Dense
 from tests.common import METHOD_NAMES, least_squares, make_method, reference_lasso, regression
 
 A, b = (array.astype(np.float32) for array in regression(300, 1200))
@@ -47,7 +51,11 @@ def test_a_solve_and_its_gradient_suit_accelerators(name):
     assert max(map(len, re.findall(r"dense<[^>]*>", program))) < 1000
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert name == "sparse" or products
-    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    # Only the lasso's steps may be rounded. The tests on the accelerator's side round them all.
+    coarse = [product for product in products if "precision = [HIGHEST, HIGHEST]" not in product]
+    assert bool(coarse) == (name in ("lasso", "batch", "path")) and (
+        name == "sparse" or coarse != products
+    )
 
 
 @pytest.mark.parametrize("name", ["Panoc", "Accelerated", "batch", "path"])
@@ -87,23 +95,16 @@ def test_an_exported_solve_survives_serialisation(name):
 
 
 def test_the_cost_model_matches_xla():
-    """A trial of FISTA is two products with A: 4mn operations on twice its bytes."""
-    from jaxcomp.linear_model import engine
-    from jaxcomp.linear_model.inner import fista
-    from jaxcomp.linear_model.problem import Lasso
-    from jaxcomp.operators.dense import Dense
+    """A step of FISTA is two products with A: 4mn operations on twice its bytes."""
 
-    def trials(A, b, norms):
-        lasso = Lasso(Dense(A), b, LAM, LAM, norms, False)
-        start = engine.Start(None, norms, engine.DESCENT)
-        state = engine.AllColumns(LAM, jc.core.driver.Options.of(9, False, False)).init(
-            lasso, start
-        )
-        begin = fista.FistaState(state.point, state.momentum, state.L, state.work.replace(limit=9))
-        return fista.descend(lasso, begin, LAM, LAM).point.x
+    def block(A, b, norms):
+        lasso, point = Lasso(Dense(A), b, LAM, LAM, norms, False), Iterate(norms, b, norms)
+        work = Work(0, 99, jc.Counts.zero(), None, LAM)
+        return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, work).x
 
     m, n = 4000, 10_000
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,), (n,)]]
-    cost = jax.jit(trials).lower(*shapes).compile().cost_analysis()  # It counts a loop's body once.
-    assert cost["flops"] == pytest.approx(4 * m * n, rel=0.02)
-    assert cost["bytes accessed"] == pytest.approx(2 * 4 * m * n, rel=0.02)
+    # It counts a loop's body once, and that holds two steps.
+    cost = jax.jit(block).lower(*shapes).compile().cost_analysis()
+    assert cost["flops"] / 2 == pytest.approx(4 * m * n, rel=0.02)
+    assert cost["bytes accessed"] / 2 == pytest.approx(2 * 4 * m * n, rel=0.02)

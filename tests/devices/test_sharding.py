@@ -36,7 +36,7 @@ def place(mesh, array, *spec):
 
 
 def run_with_slope(solve, *data):
-    """The solution, d(Σx)/dlam, and the number of entries that each collective in a loop moves."""
+    """The solution, d(Σx)/dlam, and the compiled program."""
 
     def total(lam, *data):
         solution = solve(lam, *data)
@@ -44,12 +44,13 @@ def run_with_slope(solve, *data):
 
     compiled = jax.jit(jax.grad(total, has_aux=True)).lower(LAM, *data).compile()
     slope, solution = compiled(LAM, *data)
-    return solution, slope, collectives(compiled.as_text())
+    return solution, slope, compiled.as_text()
 
 
-def collectives(program):
+def collectives(program, scope="while"):
+    """The number of entries that each collective in a loop, or in a named one, moves."""
     names = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
-    results = re.findall(rf"= (.*?) (?:{names})(?:-start)?\(.*while", program)
+    results = re.findall(rf"= (.*?) (?:{names})(?:-start)?\(.*{scope}", program)
     shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
     return [int(np.prod([int(size) for size in shape.split(",") if size])) for shape in shapes]
 
@@ -71,11 +72,11 @@ def test_a_batch_under_shard_map_does_not_communicate(solve):
     mesh = make_mesh(AxisType.Auto)
     batched = jax.vmap(solve, (None, None, 0))
     sharded = jax.shard_map(batched, mesh=mesh, in_specs=(P(), P(), P("d")), out_specs=P("d"))
-    solution, slope, moved = run_with_slope(sharded, A, place(mesh, SIGNALS, "d"))
+    solution, slope, program = run_with_slope(sharded, A, place(mesh, SIGNALS, "d"))
     assert solution.converged.all() and is_split(solution.x)
     np.testing.assert_allclose(solution.x, CODES, atol=1e-6)
     np.testing.assert_allclose(slope, sum(map(slope_of_sum, CODES)), rtol=1e-8)
-    assert moved == []
+    assert collectives(program) == []
 
 
 @both_meshes
@@ -84,11 +85,11 @@ def test_a_sharded_batch(solve, kind):
     mesh = make_mesh(kind)
     batched = jax.vmap(solve, (None, None, 0))
     with jax.set_mesh(mesh):
-        solution, slope, moved = run_with_slope(batched, A, place(mesh, SIGNALS, "d"))
+        solution, slope, program = run_with_slope(batched, A, place(mesh, SIGNALS, "d"))
     assert np.all(solution.converged) and is_split(solution.x)
     np.testing.assert_allclose(solution.x, CODES, atol=1e-6)
     np.testing.assert_allclose(slope, sum(map(slope_of_sum, CODES)), rtol=1e-8)
-    assert set(moved) == {1}  # whether anyone is still running
+    assert set(collectives(program)) == {1}  # whether anyone is still running
 
 
 @both_meshes
@@ -97,11 +98,13 @@ def test_one_lasso_never_gathers_its_matrix(axis, kind):
     mesh = make_mesh(kind)
     rows, columns = ("d", None) if axis == "rows" else (None, "d")
     data = place(mesh, A, rows, columns), place(mesh, b, rows)
-    solution, slope, moved = run_with_slope(by_lasso, *data)
+    solution, slope, program = run_with_slope(by_lasso, *data)
     assert solution.converged and is_split(solution.dual if rows else solution.x)
     np.testing.assert_allclose(solution.x, X, atol=1e-6)
     np.testing.assert_allclose(slope, slope_of_sum(X), rtol=1e-8)
-    assert set(moved) - {1, 4} == {A.shape[1] if rows else A.shape[0]}  # scalars, and one vector
+    for scope in ("fista_steps", "gradient_steps"):  # They move scalars, and one vector.
+        assert set(collectives(program, scope)) - {1} == {A.shape[1] if rows else A.shape[0]}
+    assert max(collectives(program)) < A.size // 4
 
 
 def test_a_path_on_a_sharded_matrix():
@@ -126,11 +129,11 @@ def test_minimize(what, kind):
 
     data = place(mesh, A, rows, columns), place(mesh, b, rows), place(mesh, 0 * X, columns)
     with jax.set_mesh(mesh):
-        solution, slope, moved = run_with_slope(solve, *data)
+        solution, slope, program = run_with_slope(solve, *data)
     assert solution.converged and is_split(solution.x) == (what == "variables")
     np.testing.assert_allclose(solution.x, X, atol=1e-6)
     np.testing.assert_allclose(slope, slope_of_sum(X), rtol=1e-8)
-    assert max(moved) < A.size // 4
+    assert max(collectives(program)) < A.size // 4
 
 
 def test_minimize_with_its_own_sum_over_devices():

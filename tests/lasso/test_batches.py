@@ -9,8 +9,10 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp.core import native
-from jaxcomp.linear_model.batching import accelerator
-from tests.common import assert_certified, by_precision, reference_lasso, regression
+from jaxcomp.linear_model import policy
+from tests.common import assert_certified, by_precision, on_platforms, reference_lasso, regression
+
+pytestmark = on_platforms("cpu", "accelerator")
 
 A, _ = regression(20, 50)
 SIGNALS = np.random.default_rng(1).normal(size=(12, 20))
@@ -47,25 +49,53 @@ def test_different_matrices_with_warm_starts(rng):
         assert_certified(member(batch, i), matrices[i], SIGNALS[0], 0.5, l2=0.1)
 
 
-def test_a_small_pool_is_refilled_and_gives_the_same_answers(monkeypatch):
-    signals = SIGNALS.copy()
+def test_chunks_give_the_same_answers(monkeypatch):
+    signals = SIGNALS[:11].copy()
     signals[1] = np.nan
-    tasks = []
-    monkeypatch.setattr(accelerator, "POOL_BYTES", 200_000)
-    monkeypatch.setattr(
-        accelerator,
-        "take_members",
-        lambda *a, pick=accelerator.take_members: tasks.append(a[2]) or pick(*a),
-    )
-    solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=4000 // 20)
-    batch = jax.vmap(solve, (None, 0, 0))(A, signals, LAMS)
-    (width,) = {np.shape(index)[0] for index in tasks if np.ndim(index)}
-    assert 1 < width < 12
+    monkeypatch.setattr(policy, "WORKING_BYTES", 200_000)
+    solve = functools.partial(jc.lasso, batching="wide", history=True, max_steps=75)
+    lowered = jax.jit(jax.vmap(solve, (None, 0, 0))).lower(A, signals, LAMS[:11])
+    assert re.search(r"dot_general.*tensor<[2-6]x50xf64>", lowered.as_text())
+    batch = lowered.compile()(A, signals, LAMS[:11])
     assert {jc.Status.NON_FINITE, jc.Status.MAX_STEPS} <= set(batch.status.tolist())
-    assert batch.converged.sum() > width
+    assert batch.converged.sum() > 3 and batch.num_steps.max() == 75
     for i in np.flatnonzero(batch.converged):
         assert_certified(member(batch, i), A, signals[i], LAMS[i])
-        assert np.isfinite(batch.history.value[i]).sum() == batch.num_steps[i]
+    np.testing.assert_array_equal(np.isfinite(batch.history.value).sum(1), batch.num_steps)
+
+
+@pytest.mark.slow
+def test_memory_is_bounded_as_a_wide_batch_grows():
+    def overhead(count):
+        shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(64, 256), (count, 64)]]
+        solve = jax.vmap(functools.partial(jc.lasso, lam=0.1, batching="wide"), (None, 0))
+        memory = jax.jit(solve).lower(*shapes).compile().memory_analysis()
+        return memory.temp_size_in_bytes - 2 * memory.output_size_in_bytes
+
+    assert max(overhead(50_000), overhead(500_000)) < policy.WORKING_BYTES
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("l2", "positive"), [(0.0, False), (1e-3, False), (0.0, True)])
+def test_a_batch_that_is_regrouped(l2, positive, dtype, rng):
+    """Supports of every size, some bad members, and a dictionary on which FISTA is slow."""
+    matrix = (rng.normal(size=(60, 90)) + 5 * rng.normal(size=(60, 1))).astype(dtype)
+    signals, lams = (
+        rng.normal(size=(300, 60)).astype(dtype),
+        np.geomspace(0.05, 200, 300, dtype=dtype),
+    )
+    signals[7, 0], signals[8], lams[9] = np.nan, 0, -1
+    batch = _regrouped(matrix, signals, lams, l2, positive)
+    assert batch.status[7] == jc.Status.NON_FINITE and batch.status[9] == jc.Status.INVALID_INPUT
+    for i in set(range(300)) - {7, 9}:
+        assert_certified(member(batch, i), matrix, signals[i], lams[i], l2, positive)
+    assert positive or np.count_nonzero(batch.x, axis=1).max() > 48
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _regrouped(matrix, signals, lams, l2, positive):
+    solve = functools.partial(jc.lasso, l2=l2, positive=positive, batching="wide")
+    return jax.vmap(solve, (None, 0, 0))(matrix, signals, lams)
 
 
 @pytest.mark.parametrize("outer_matrices", [False, True], ids=["merged", "in turn"])

@@ -14,10 +14,13 @@ from tests.common import (
     by_precision,
     counting_compilations,
     objective,
+    on_platforms,
     reference_lasso,
     regression,
     status_of,
 )
+
+pytestmark = on_platforms("cpu", "accelerator", "wide")
 
 WIDE, TALL = regression(20, 50), regression(50, 20)
 

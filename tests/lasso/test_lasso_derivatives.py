@@ -9,8 +9,10 @@ import pytest
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from jaxcomp.linear_model import derivative
-from tests.common import by_precision, reference_lasso, regression
+from jaxcomp.linear_model import support_system
+from tests.common import by_precision, on_platforms, reference_lasso, regression
+
+pytestmark = on_platforms("cpu", "accelerator")
 
 A, b = regression(20, 50)
 LAM, L2 = 0.1, 0.05
@@ -117,7 +119,7 @@ def test_large_supports_and_duplicate_columns(rng):
 def test_the_factor_of_a_support(rng, dtype, size):
     """A factor of NaNs would go unseen elsewhere: conjugate gradients would take over."""
     columns = rng.normal(size=(400, size)) / 20
-    gram, factorise = columns.T @ columns, jax.jit(derivative._cholesky)
+    gram, factorise = columns.T @ columns, jax.jit(support_system._cholesky)
     tolerance = 100 * np.finfo(dtype).eps
     np.testing.assert_allclose(
         factorise(gram.astype(dtype)), np.linalg.cholesky(gram), atol=tolerance

@@ -9,7 +9,15 @@ from jax.experimental import sparse
 
 import jaxcomp as jc
 from jaxcomp.operators.dense import Dense
-from tests.common import assert_certified, counting_compilations, reference_lasso, regression
+from tests.common import (
+    assert_certified,
+    counting_compilations,
+    on_platforms,
+    reference_lasso,
+    regression,
+)
+
+pytestmark = on_platforms("cpu", "accelerator")
 
 A, b = regression(30, 40)
 A = np.where(abs(A) > 0.12, A, 0)

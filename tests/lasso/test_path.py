@@ -4,7 +4,9 @@ import pytest
 import sklearn.linear_model
 
 import jaxcomp as jc
-from tests.common import assert_certified, by_precision, reference_lasso, regression
+from tests.common import assert_certified, by_precision, on_platforms, reference_lasso, regression
+
+pytestmark = on_platforms("cpu", "accelerator")
 
 A, b = regression(20, 50)
 

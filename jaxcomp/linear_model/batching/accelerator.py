@@ -47,8 +47,13 @@ class _Schedule:
     """The sizes of the groups in which a batch is solved."""
 
     def __init__(self, batch: Batch, can_regroup: bool) -> None:
-        self.widths = policy.group_sizes(batch.size, can_regroup)
-        self.rungs = policy.qr_ladder(batch.example().lasso, batch.size, can_regroup)
+        lasso = batch.example().lasso
+        self.widths = (
+            policy.group_sizes(batch.size, lasso.A, batch.own_bytes())
+            if can_regroup
+            else [batch.size]
+        )
+        self.rungs = policy.qr_ladder(lasso, batch.size, can_regroup)
         self.slots = self.rungs[-1][1] if self.rungs else 0
 
     def driver(self, task: Task) -> Driver:
@@ -98,7 +103,9 @@ class _Schedule:
             engine = self.driver(task).method
             wanted = (loop.status == RUNNING) & engine.fits(task.lasso, loop.state)
             work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
-            return qr.begin(task.lasso, work, self.rungs[0][1], self.slots), wanted
+            return qr.begin(
+                task.lasso, loop.state.value, work, self.rungs[0][1], self.slots
+            ), wanted
 
         def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
             driver = self.driver(task)

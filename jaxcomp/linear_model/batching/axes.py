@@ -107,16 +107,25 @@ def in_groups(
     def one_group(start: Array, results: T) -> T:
         members = lax.dynamic_slice_in_dim(order, start, width)
         pick = functools.partial(native.take, indices=members)
-        found = function(batch.select(width, pick), jax.tree.map(pick, states))
-        return jax.tree.map(
-            lambda all, new: all.at[members].set(
-                new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
-            ),
-            results,
-            found,
-        )
+
+        def put(all: Array, new: Array) -> Array:
+            options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+            return all.at[members].set(new, unique_indices=True, **options)
+
+        return _map_rows(put, results, function(batch.select(width, pick), _map_rows(pick, states)))
 
     return native.strided(count, width, one_group, results)
+
+
+def _map_rows(function: Callable[..., Array], *trees: T) -> T:
+    """`jax.tree.map`, with a member's scalars in one row: a TPU pays for each row that moves."""
+    leaves = list(zip(*map(jax.tree.leaves, trees), strict=True))
+    results = {i: function(*arrays) for i, arrays in enumerate(leaves) if arrays[0].ndim > 1}
+    for dtype in dict.fromkeys(arrays[0].dtype for arrays in leaves if arrays[0].ndim == 1):
+        places = [i for i, (a, *_) in enumerate(leaves) if a.ndim == 1 and a.dtype == dtype]
+        tables = (jnp.stack(arrays, 1) for arrays in zip(*(leaves[i] for i in places), strict=True))
+        results.update(zip(places, jnp.unstack(function(*tables), axis=1), strict=True))
+    return jax.tree.structure(trees[0]).unflatten([results[i] for i in range(len(leaves))])
 
 
 def until_done(

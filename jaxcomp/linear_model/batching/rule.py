@@ -16,8 +16,12 @@ def solve(task: Task) -> Result:
 
 def _alone(task: Task) -> Result:
     if control.is_sharded(task):
-        return jax.tree.map(lambda leaf: leaf[0], _together(Batch.of_one(task)))
+        return _as_batch(task)
     return control.on_platform(lambda: run(task, OnCPU), lambda: run(task, OnAccelerator))
+
+
+def _as_batch(task: Task) -> Result:
+    return jax.tree.map(lambda leaf: leaf[0], _together(Batch.of_one(task)))
 
 
 def _together(batch: Batch) -> Result:

@@ -23,6 +23,7 @@ from jaxcomp.linear_model.problem import Lasso
 # A candidate enters only while its violation is this share of the round's largest. Weaker ones
 # mostly leave again.
 _SHARE = 0.35
+_TIE = 8  # roundings; the active columns' errors add up in a column that they nearly span
 _NOISY_ROUNDS = 8  # rounds allowed once the violations are near rounding
 
 
@@ -126,13 +127,13 @@ def solve(
 
 def _is_tied(data: ColumnData, state: _State, c: Array) -> Array:
     active = state.active
-    outside = (data.violation(c, state.bound, data.unit) > -2) & (data.unit > 0) & (data.lam > 0)
+    outside = (data.violation(c, state.bound, data.unit) > -_TIE) & (data.unit > 0) & (data.lam > 0)
     # Without it, an active column would be in violation by its coefficient times its pivot.
     diagonal = take(
         active.inverse.reshape(-1), (active.x.size + 1) * lax.iota(np.int32, active.x.size)
     )
     margins = active.sign * active.x * take(data.unit, jnp.maximum(active.column, 0))
-    inside = (active.sign != 0) & (margins < 2 * diagonal)
+    inside = (active.sign != 0) & (margins < _TIE * diagonal)
     return (native.first(outside) < c.size) | (native.first(inside) < inside.size)
 
 

@@ -95,6 +95,7 @@ class QRState(Struct):
         next: what the step after that does.
         resumptions: how often r was found to have drifted at the end.
         work: the steps so far.
+        incumbent: for a history, φ at the caller's point, which stands until this one is better.
     """
 
     basis: Array
@@ -110,6 +111,7 @@ class QRState(Struct):
     next: Array
     resumptions: Array
     work: Work
+    incumbent: Array | None
 
     @property
     def is_unfinished(self) -> Array:
@@ -131,7 +133,7 @@ class Outcome(Struct):
     is_minimum: Array
 
 
-def begin(lasso: Lasso, work: Work, slots: int, most_slots: int) -> QRState:
+def begin(lasso: Lasso, value: Array, work: Work, slots: int, most_slots: int) -> QRState:
     """At x = 0, with room that `with_slots` may raise to `most_slots`.
 
     Taking over another point's support would cost about as many steps as finding it does.
@@ -153,6 +155,7 @@ def begin(lasso: Lasso, work: Work, slots: int, most_slots: int) -> QRState:
         next=jnp.asarray(_CHOOSE),
         resumptions=jnp.int32(0),
         work=work.replace(limit=limit),
+        incumbent=None if work.history is None else value,
     )
 
 
@@ -192,9 +195,9 @@ def run(
     ]
 
 
-def solve(lasso: Lasso, work: Work, slots: int) -> Outcome:
+def solve(lasso: Lasso, value: Array, work: Work, slots: int) -> Outcome:
     """Go to the minimum, or until slots or steps run out."""
-    state = control.vary_like(begin(lasso, work, slots, slots), lasso)
+    state = control.vary_like(begin(lasso, value, work, slots, slots), lasso)
     return run(state, lambda function, state: function(lasso, state), lambda can: can)[1]
 
 
@@ -301,7 +304,7 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     following = jnp.where(newton, jnp.where(polished, _CHECK, _LAST_NEWTON), following)
     following = jnp.where(spoilt, _AGAIN, jnp.where(blocked | enters, _CHOOSE, following))
     entering = tree.where(spoilt | (grows & blocked), entering, nothing)
-    return state.replace(
+    after = state.replace(
         basis=basis,
         update=update,
         active=tree.where(slots == update.freed, nothing, active),
@@ -313,14 +316,16 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
         rr=rr,
         leaving=jnp.where(blocked, blocker, jnp.where(leaves, -1, state.leaving)),
         next=jnp.where(moves, following, state.next),
-        work=state.work.stepped(state.can_step, _value(state, rr), jnp.ones_like(rr)),
     )
+    return after.replace(work=state.work.stepped(state.can_step, _value(after), jnp.ones_like(rr)))
 
 
-def _value(state: QRState, rr: Array) -> Array:
-    """φ, which only a history asks for."""
-    parts = (state.active, state.entering)
-    return rr / 2 + sum(jnp.sum(part.lam * abs(part.x) + part.l2 * part.x**2 / 2) for part in parts)
+def _value(state: QRState) -> Array:
+    """What a history shows."""
+    if state.incumbent is None:
+        return state.rr
+    terms = (c.lam * abs(c.x) + c.l2 * c.x**2 / 2 for c in (state.active, state.entering))
+    return jnp.minimum(jnp.sum(state.r**2) / 2 + sum(map(jnp.sum, terms)), state.incumbent)
 
 
 def _largest(values: Array) -> tuple[Array, Array]:

@@ -1,0 +1,122 @@
+"""What the real TPU and GPU compilers make of the front doors. `make test-compilers` runs these.
+
+Costs are the compilers' estimates, as ratios to a bare step of FISTA that is compiled beside them.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse
+
+import jaxcomp as jc
+from benchmarks import lasso_problems
+from benchmarks.accelerators import model
+from benchmarks.accelerators.compilers import DEVICES
+from benchmarks.accelerators.replay import Replay
+
+both_devices = pytest.mark.parametrize("device", DEVICES)
+WORKLOAD = lasso_problems.gaussian_batch(64, 256, 4096, 8).astype("float32")
+DATA = (WORKLOAD.A, WORKLOAD.b, np.float32(WORKLOAD.lam))
+ONCE = np.ones(1024)
+
+
+def least_squares(x, A, b):
+    return jnp.sum((A @ x - b) ** 2) / 2
+
+
+def minimize(penalty, A, signals, lam):
+    return jc.minimize(least_squares, jnp.zeros(256), penalty(lam), args=(A, signals[0]))
+
+
+FRONT_DOORS = {
+    "batch": jax.vmap(jc.lasso, (None, 0, None)),
+    "lasso": lambda A, signals, lam: jc.lasso(A, signals[0], lam),
+    "path": lambda A, signals, lam: jc.lasso_path(A, signals[0], num=5, l2=lam),
+    "sparse": lambda A, signals, lam: jc.lasso(sparse.BCOO.fromdense(A, nse=999), signals[0], lam),
+    "minimize": functools.partial(minimize, jc.prox.l1),
+    "total variation": functools.partial(minimize, jc.prox.total_variation),
+}
+
+
+@functools.cache
+def bodies(name, device):
+    """Of the solve and its gradient."""
+    loss = lambda *data: jnp.sum(FRONT_DOORS[name](*data).x ** 2)  # noqa: E731
+    replay = Replay(jax.value_and_grad(loss, (0, 1, 2)), device)
+    return list(model.program(replay, device, *DATA).bodies(ONCE))
+
+
+def steps(name, device, scope):
+    return [body for body in bodies(name, device) if scope in body.name]
+
+
+@functools.cache
+def bare_step(device):
+    def solve(A, signals, lam, first):
+        return jax.vmap(lambda b, x: model.bare_steps(A, b, lam, lam, (x, x, lam), 9))(
+            signals, first
+        )
+
+    program = model.program(Replay(solve, device), device, *DATA, np.zeros((4096, 256), np.float32))
+    return next(body.cost for body in program.bodies(ONCE) if "bare_steps" in body.name)
+
+
+@both_devices
+@pytest.mark.parametrize("name", FRONT_DOORS)
+def test_no_block_of_steps_waits_for_the_host(name, device):
+    lasso_scopes = ["fista_steps", "qr_steps", "gradient_steps"]
+    for scope in ["trial_steps"] if name in ("minimize", "total variation") else lasso_scopes:
+        found = steps(name, device, scope)
+        assert found and all(body.cost.seconds > 0 and body.cost.waits == 0 for body in found)
+
+
+@both_devices
+@pytest.mark.parametrize(
+    ("scope", "steps_in_body", "limits"),
+    [
+        ("fista_steps", 2, {"TPU v5e": 0.75, "H100": 1.1}),
+        ("gradient_steps", 1, {"TPU v5e": 1.6, "H100": 1.4}),
+        ("qr_steps", 1, {"TPU v5e": 28, "H100": 4.3}),
+    ],
+)
+def test_the_cost_of_a_step(scope, steps_in_body, limits, device):
+    dearest = max(body.cost.seconds for body in steps("batch", device, scope))
+    assert dearest / steps_in_body / bare_step(device).seconds < limits[device]
+
+
+def test_the_model_of_a_bare_step():
+    """It reads x and y, writes both, and passes once over a gradient: 7 to 11 arrays in all."""
+    assert 7 < bare_step("H100").bytes / (4 * 4096 * 256) < 11
+    assert 4 <= bare_step("H100").kernels <= 9
+    # At full precision each of two products is six passes, at 2¹⁶ multiplications a cycle.
+    assert 1 < bare_step("TPU v5e").cycles / (2 * 6 * 64 * 256 * 4096 / 2**16) < 3
+
+
+@both_devices
+def test_loops_and_branches_are_counted(device):
+    def halve(x):
+        def body(x):
+            x = jax.lax.fori_loop(0, 3, lambda _, x: x - 1 + jnp.sin(x) * 1e-9, x)
+            return jax.lax.cond(x[0] > 50, lambda: x / 2, lambda: jnp.sort(x))
+
+        return jax.lax.while_loop(lambda x: x[0] > 40, body, x)
+
+    replay, x = Replay(halve, device), np.full(4096, 203, np.float32)
+    result, counts = replay.run(x)  # 203, 100, 48.5, 45.5, 42.5, 39.5
+    assert result[0] == 39.5 and counts[:4].tolist() == [5, 15, 3, 2]
+    program = model.program(replay, device, x)
+    assert {1, 5, 3, 2} <= {body.passes for body in program.bodies(counts)}
+    assert program.total(counts).waits == (11 if device == "H100" else 0)
+
+
+@pytest.mark.parametrize(("device", "rounded"), [("TPU v5e", 1.0), ("H100", 1 + 2**-9)])
+def test_a_replay_takes_the_side_and_the_rounding_of_its_device(device, rounded):
+    def products(x):
+        side = jax.lax.platform_dependent(cpu=lambda: 0.0, default=lambda: 1.0)
+        return side, x @ jnp.ones(1), jnp.matmul(x, jnp.ones(1), precision="highest")
+
+    x = np.float32([1 + 2**-9 + 2**-20])
+    assert Replay(products, device).run(x)[0] == (1, rounded, x[0])
