@@ -4,6 +4,7 @@ Data is put in the layout and on the device that a solver wants before the clock
 else that a call does, such as column norms and Gram matrices, is timed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -24,12 +25,14 @@ def over_batch(solve: Callable[..., Any], workload: Workload) -> Callable[..., A
     return jax.vmap(solve, (0 if workload.A.ndim == 3 else None, 0, None, None))
 
 
-def jaxcomp(workload: Workload) -> Solve:
+def jaxcomp(workload: Workload, batching: str | None = None) -> Solve:
     """Defaults, apart from `tol`. A sparse matrix is converted inside the timed call."""
     if workload.kind == "sparse":
         return lambda tol: jc.lasso(workload.A, workload.b, workload.lam, tol=tol).x
     front_door = jc.lasso_path if workload.kind == "path" else jc.lasso
-    solve = jax.jit(over_batch(lambda *p: front_door(*p[:3], tol=p[3]), workload))
+    solve = jax.jit(
+        over_batch(lambda *p: front_door(*p[:3], tol=p[3], batching=batching), workload)
+    )
     A, b = jnp.asarray(workload.A), jnp.asarray(workload.b)
     return lambda tol: solve(A, b, workload.lam, tol).x
 
@@ -133,6 +136,7 @@ def _by_column(workload: Workload) -> Any:
 # For each solver: the module that it needs, its adapter, and the kinds of workload that it takes.
 SOLVERS: dict[str, tuple[str, Callable[[Workload], Solve], tuple[str, ...]]] = {
     "jaxcomp": ("jaxcomp", jaxcomp, ("single", "batch", "path", "sparse")),
+    "jaxcomp wide": ("jaxcomp", functools.partial(jaxcomp, batching="wide"), ("batch",)),
     "scikit-learn": ("sklearn", scikit_learn, ("single", "batch", "path", "sparse")),
     "celer": ("celer", celer, ("single", "path", "sparse")),
     "skglm": ("skglm", skglm, ("single", "sparse")),

@@ -12,7 +12,7 @@ def best_peers(records: Sequence[Record]) -> dict[str, tuple[Record, Record]]:
     """For each workload, our record and the fastest peer's. Accurate peers come first."""
     pairs = {}
     for ours in records:
-        peers = [r for r in records if r.workload == ours.workload and r.solver != "jaxcomp"]
+        peers = [r for r in records if r.workload == ours.workload and "jaxcomp" not in r.solver]
         accurate = [r for r in peers if r.reached] or peers
         if ours.solver == "jaxcomp" and ours.reached and accurate:
             pairs[ours.workload] = ours, min(accurate, key=lambda record: record.seconds)

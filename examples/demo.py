@@ -1,5 +1,6 @@
-"""Real data through both front doors: a batch of lassos, and a loss written by hand."""
+"""Real data through both front doors: batches of lassos, and a loss written by hand."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.datasets import load_breast_cancer, load_digits, load_sample_image
 
 import jaxcomp as jc
 
@@ -24,6 +25,29 @@ def timed(function: Callable[..., jc.Solution], *args: Any) -> Any:
     print(f"  status  {tally}")
     print(f"  time    {1000 * seconds[1]:.1f} ms, after {seconds[0]:.1f} s to compile")
     return solution
+
+
+def patches_of(photograph: str) -> np.ndarray:
+    """The 8×8 tiles of a photograph in grey, one to a row, each less its mean."""
+    grey = load_sample_image(photograph).mean(axis=2)[:424] / 255
+    tiles = grey.reshape(53, 8, 80, 8).swapaxes(1, 2).reshape(-1, 64)
+    return tiles - tiles.mean(axis=1, keepdims=True)
+
+
+def code_a_photograph() -> None:
+    """Code each patch of one photograph by patches of another, with each way to run a batch."""
+    others = patches_of("flower.jpg")
+    atoms = np.random.default_rng(0).permutation(others[others.std(axis=1) > 0.01])[:256]
+    atoms = jnp.asarray(atoms.T / np.linalg.norm(atoms, axis=1))
+    signals, codes = jnp.asarray(patches_of("china.jpg")), []
+    print(f"Sparse codes of a photograph's {len(signals)} patches over a 64×256 dictionary")
+    for batching, home in (("sequential", "CPUs"), ("wide", "GPUs and TPUs")):
+        print(f'  batching="{batching}", the default on {home}')
+        solve = jax.vmap(functools.partial(jc.lasso, batching=batching), (None, 0, None))
+        codes.append(timed(jax.jit(solve), atoms, signals, 0.05).x)
+    same = jnp.all((codes[0] != 0) == (codes[1] != 0), axis=1).mean()
+    difference = abs(codes[0] - codes[1]).max()
+    print(f"  agree   to {difference:.1e}, on the same atoms in {same:.1%} of the patches")
 
 
 def code_the_digits() -> None:
@@ -62,6 +86,8 @@ def fit_a_classifier() -> None:
 
 if __name__ == "__main__":
     print(f"jaxcomp on {jax.devices()[0].device_kind}, in float32\n")
+    code_a_photograph()
+    print()
     code_the_digits()
     print()
     fit_a_classifier()

@@ -5,8 +5,12 @@ combination of atoms, and that combination is the estimate. The loss compares it
 image, so it is not the lasso's own objective, and its gradient needs the codes' derivatives. The
 dictionary starts as a sample of the training images, and the penalty is learned along with it.
 
-Run it with `python examples/learn_dictionary.py`. It needs scikit-learn.
+Run it with `python examples/learn_dictionary.py`. It needs scikit-learn. An argument, `wide` or
+`sequential`, picks the batching; both train alike.
 """
+
+import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +24,28 @@ ATOMS, BATCH, NOISE = 96, 128, 0.3
 Params = dict[str, jax.Array]
 
 
-def denoise(params: Params, noisy: jax.Array) -> tuple[jax.Array, jax.Array]:
+def denoise(params: Params, noisy: jax.Array, batching: str | None) -> tuple[jax.Array, jax.Array]:
     """The estimates of the clean images, and their codes."""
     atoms = params["atoms"] / jnp.linalg.norm(params["atoms"], axis=0, keepdims=True)
-    codes = jax.vmap(jc.lasso, (None, 0, None))(atoms, noisy, jnp.exp(params["log_lam"])).x
+    solve = jax.vmap(functools.partial(jc.lasso, batching=batching), (None, 0, None))
+    codes = solve(atoms, noisy, jnp.exp(params["log_lam"])).x
     return codes @ atoms.T, codes
 
 
-@jax.jit
-def measure(params: Params, noisy: jax.Array, clean: jax.Array) -> tuple[tuple, Params]:
+@functools.partial(jax.jit, static_argnums=0)
+def measure(
+    batching: str | None, params: Params, noisy: jax.Array, clean: jax.Array
+) -> tuple[tuple, Params]:
     """The mean squared error and the mean number of atoms in use, and the error's gradient."""
 
     def loss(params: Params) -> tuple[jax.Array, jax.Array]:
-        estimates, codes = denoise(params, noisy)
+        estimates, codes = denoise(params, noisy, batching)
         return jnp.mean((estimates - clean) ** 2), jnp.count_nonzero(codes) / len(codes)
 
     return jax.value_and_grad(loss, has_aux=True)(params)
 
 
-def main(steps: int = 300) -> tuple[float, float]:
+def main(batching: str | None = None, steps: int = 300) -> tuple[float, float]:
     """Train, and return the held-out errors of the first dictionary and of the last."""
     rng = np.random.default_rng(0)
     images = rng.permutation(load_digits().data / 16).astype(np.float32)
@@ -52,7 +59,9 @@ def main(steps: int = 300) -> tuple[float, float]:
     tests = [with_noise(batch) for batch in np.split(held_out, 3)]
 
     def judge(params: Params) -> tuple[float, float]:
-        return tuple(np.mean([measure(params, *batch)[0] for batch in tests], axis=0).tolist())
+        return tuple(
+            np.mean([measure(batching, params, *batch)[0] for batch in tests], axis=0).tolist()
+        )
 
     atoms = training[:ATOMS].T / np.linalg.norm(training[:ATOMS], axis=1)
     starts = [{"atoms": atoms, "log_lam": np.float32(v)} for v in np.linspace(-2.5, 0.5, 13)]
@@ -62,7 +71,7 @@ def main(steps: int = 300) -> tuple[float, float]:
     optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
     state = optimizer.init(params)
     for step in range(steps):
-        (error, _), gradient = measure(params, *with_noise(rng.choice(training, BATCH)))
+        (error, _), gradient = measure(batching, params, *with_noise(rng.choice(training, BATCH)))
         updates, state = optimizer.update(gradient, state)
         params = optax.apply_updates(params, updates)
         if step % 50 == 0:
@@ -76,4 +85,4 @@ def main(steps: int = 300) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:2])

@@ -21,6 +21,8 @@ def test_tuned_weights_beat_the_best_single_weight():
 
 
 @pytest.mark.slow
-def test_a_learned_dictionary_beats_a_sampled_one():
-    sampled, learned = run("learn_dictionary.py", steps=100)
+def test_a_learned_dictionary_beats_a_sampled_one_with_either_batching():
+    sampled, learned = run("learn_dictionary.py", batching="sequential", steps=100)
     assert learned < 0.92 * sampled
+    wide = run("learn_dictionary.py", batching="wide", steps=100)
+    assert wide == pytest.approx((sampled, learned), rel=0.01)

@@ -73,7 +73,9 @@ def test_notebooks_run_at_a_small_size(path, monkeypatch):
 @pytest.mark.slow
 def test_the_demo():
     output = run(sys.executable, "examples/demo.py")
-    assert re.findall(r"status +(.*)", output) == ["1297 CONVERGED", "1 CONVERGED"]
+    assert re.findall(r"status +(.*)", output) == [f"{n} CONVERGED" for n in (4240, 4240, 1297, 1)]
+    difference, same = re.search(r"agree +to (\S+), on the same atoms in (\S+)%", output).groups()
+    assert float(difference) < 1e-3 and float(same) > 99.5
 
 
 @pytest.mark.slow

@@ -78,7 +78,8 @@ class Replay:
         if primitive.name in ("while", "scan", "cond"):
             for branch in range(len(params.get("branches", [None]))):
                 self._numbers.setdefault((*place, branch), len(self._numbers))
-            with jax.named_scope(f"body_{self._numbers[(*place, 0)]}"):
+            number = self._numbers[(*place, 0)]
+            with jax.named_scope(f"{equation.source_info.name_stack}/body_{number}"):
                 return getattr(self, f"_{primitive.name}")(equation, inputs, counts, place)
         if primitive.name == "dot_general" and counts is not None:
             exact = params["precision"] == (lax.Precision.HIGHEST,) * 2
