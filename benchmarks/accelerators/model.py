@@ -18,7 +18,7 @@ from benchmarks.lasso_problems import Workload
 from benchmarks.lasso_solvers import jaxopt_lasso, over_batch
 
 TARGET = lasso.TARGETS["float32"]
-_MOST_STEPS = {"bare FISTA": 8000, "jaxopt": 3000}
+_MOST_STEPS = {"bare FISTA": 8000, "jaxopt": 1000}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +103,7 @@ def jaxopt(name: str, workload: Workload) -> Iterator[Estimate]:
             return over_batch(lambda *p: jaxopt_lasso(*p, _MOST_STEPS["jaxopt"]), workload)(*data)
 
     replay = Replay(solve, DEVICES[0])  # Nothing is rounded, so one run counts for both devices.
-    for tol in 10.0 ** -np.arange(4, 8, 0.5):
+    for tol in 10.0 ** -np.arange(4.5, 8, 0.5):
         data = (workload.A, workload.b, np.float32(workload.lam), np.float32(tol))
         x, counts = replay.run(*data)
         gap = workload.relative_gap(x)

@@ -155,4 +155,5 @@ def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array)
     It takes a little over a step for each column, and each costs a few of FISTA's.
     """
     to_go = jnp.log(certificate.violation / certificate.noise)
-    return to_go > rate * (128 + 4 * support - steps).astype(rate.dtype)
+    left = 128 + 4 * support - steps
+    return (left <= 0) | (to_go > rate * left.astype(rate.dtype))

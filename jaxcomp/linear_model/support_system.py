@@ -30,23 +30,23 @@ Attempt = tuple[Array, Array]  # z, and whether it solves the system
 class _Run(Struct):
     """Conjugate gradients, arranged so that a step passes over the vectors only once.
 
-    The next direction is p = D·residual + beta·direction. Its image and its length follow from
+    The next direction is p = slope + beta·direction. Its image and its length follow from
     what is kept here, so it need not be formed until the step along it is taken.
 
     Attributes:
         x: D·z, for a right-hand side whose largest entry is one.
-        residual: of the system.
+        slope: D times the residual of the system.
         direction: the last change in x, up to a factor.
         image: A·direction.
         size: ‖p‖².
         scaled_size: ‖D⁻¹p‖².
-        rr: ‖residual‖².
+        rr: the squared norm of that residual.
         goal: for that.
         steps_left: none once a direction has shown no curvature.
     """
 
     x: Array
-    residual: Array
+    slope: Array
     direction: Array
     image: Array
     beta: Array
@@ -161,7 +161,7 @@ def _begin(system: SupportSystem) -> _Run:
     limit = 50 * jnp.minimum(support, 2**24) + 100
     p, goal = system.scale * rhs, (2 * tree.epsilon(rr)) ** 2 * rr
     zero, image = jnp.zeros_like(rhs), jnp.zeros(system.A.shape[0], rhs.dtype)
-    return _Run(zero, rhs, zero, image, 0 * rr, tree.inner(p, p), rr, rr, goal, limit)
+    return _Run(zero, p, zero, image, 0 * rr, tree.inner(p, p), rr, rr, goal, limit)
 
 
 def _block(system: SupportSystem, run: _Run) -> _Run:
@@ -169,22 +169,23 @@ def _block(system: SupportSystem, run: _Run) -> _Run:
 
     def step(run: _Run) -> _Run:
         A, D = system.A, system.scale
-        image = A.forward(D * run.residual) + run.beta * run.image
+        image = A.forward(run.slope) + run.beta * run.image
         curvature = tree.inner(image, image) + system.l2 * run.size
         # A product resolves a singular value of a few ε, and so a curvature of its square.
         moves = run.is_running & (curvature > (16 * tree.epsilon(D)) ** 2 * run.scaled_size)
         alpha = jnp.where(moves, run.rr / curvature, 0)
-        p = D * run.residual + run.beta * run.direction
-        residual = run.residual - alpha * D * (A.adjoint(image) + system.l2 * p)
-        rr, h = tree.inner(residual, residual), D * residual
+        p = run.slope + run.beta * run.direction
+        h = run.slope - alpha * D**2 * (A.adjoint(image) + system.l2 * p)
+        rr = jnp.sum(jnp.where(D != 0, h / D, 0) ** 2)
         beta = jnp.where(moves, rr / run.rr, 0)
         size = tree.inner(h, h) + 2 * beta * tree.inner(h, p) + beta**2 * run.size
         steps_left = jnp.where(moves, run.steps_left - 1, 0)
         scalars = beta, size, rr + beta**2 * run.scaled_size, rr, run.goal, steps_left
-        return _Run(run.x + alpha * p, residual, p, image, *scalars)
+        return _Run(run.x + alpha * p, h, p, image, *scalars)
 
     with jax.named_scope("gradient_steps"):
-        return control.repeat(_BLOCK, step, run)
+        # Two steps to a pass let the vectors change places, where one would have to copy them.
+        return control.repeat(_BLOCK // 2, lambda run: step(step(run)), run)
 
 
 def _end(system: SupportSystem, run: _Run) -> Attempt:
