@@ -37,14 +37,19 @@ def jaxcomp(workload: Workload, batching: str | None = None) -> Solve:
     return lambda tol: solve(A, b, workload.lam, tol).x
 
 
-def jaxopt_lasso(A: jax.Array, b: jax.Array, lam: Any, tol: Any, steps: int = 30_000) -> jax.Array:
-    """jaxopt's FISTA with its line search, from zero."""
+def jaxopt_lasso(
+    A: jax.Array, b: jax.Array, lam: Any, tol: Any, steps: int = 30_000, L: Any = None
+) -> jax.Array:
+    """jaxopt's FISTA from zero: with its line search, or with the step 1/`L`."""
     import jaxopt
 
     def f(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.sum((A @ x - b) ** 2) / 2
 
-    solver = jaxopt.ProximalGradient(f, jaxopt.prox.prox_lasso, tol=tol, maxiter=steps)
+    step = 0.0 if L is None else lambda _: 1 / L
+    solver = jaxopt.ProximalGradient(
+        f, jaxopt.prox.prox_lasso, stepsize=step, tol=tol, maxiter=steps
+    )
     return solver.run(jnp.zeros(A.shape[1], A.dtype), lam, A, b).params
 
 

@@ -18,7 +18,7 @@ from benchmarks.lasso_problems import Workload
 from benchmarks.lasso_solvers import jaxopt_lasso, over_batch
 
 TARGET = lasso.TARGETS["float32"]
-_MOST_STEPS = {"bare FISTA": 8000, "jaxopt": 1000}
+_MOST_STEPS = {"bare FISTA": 8000, "jaxopt": 3000}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,16 +74,12 @@ def jaxcomp(name: str, workload: Workload, gradient: bool = False) -> Iterator[E
 
 def bare_fista(name: str, workload: Workload) -> Iterator[Estimate]:
     """It is told L, and how many steps the slowest member needs, for nothing."""
-    A, b = workload.A, workload.b
-    L = (np.linalg.norm(A, 2, axis=(-2, -1)) ** 2).astype(np.float32)
-    own = 0 if A.ndim == 3 else None
 
     def advance(steps: int, *data: Any) -> Any:
-        one = functools.partial(bare_steps, steps=steps)
-        return (jax.vmap(one, (own, 0, None, own, 0)) if b.ndim == 2 else one)(*data)
+        return _over_members(functools.partial(bare_steps, steps=steps), workload, 0)(*data)
 
-    zeros = np.zeros((*b.shape[:-1], A.shape[-1]), np.float32)
-    data, first = (A, b, np.float32(workload.lam), L), (zeros, zeros, zeros[..., 0] + 1)
+    zeros = np.zeros((*workload.b.shape[:-1], workload.A.shape[-1]), np.float32)
+    data, first = _with_lipschitz(workload), (zeros, zeros, zeros[..., 0] + 1)
     state, steps, gap, few = first, 0, np.inf, jax.jit(functools.partial(advance, 5))
     while gap > TARGET and steps < _MOST_STEPS["bare FISTA"]:
         for _ in range(1 + steps // 200):
@@ -96,21 +92,36 @@ def bare_fista(name: str, workload: Workload) -> Iterator[Estimate]:
 
 
 def jaxopt(name: str, workload: Workload) -> Iterator[Estimate]:
-    """At full precision, which the gap needs, and the loosest tolerance that reaches it."""
+    """At full precision, and the loosest tolerance that reaches the gap.
 
-    def solve(*data: Any) -> jax.Array:
+    It is told L, since in float32 its line search fails before the gap is reached.
+    """
+
+    def one(A: jax.Array, b: jax.Array, lam: Any, L: Any, tol: Any) -> jax.Array:
         with jax.default_matmul_precision("highest"):
-            return over_batch(lambda *p: jaxopt_lasso(*p, _MOST_STEPS["jaxopt"]), workload)(*data)
+            return jaxopt_lasso(A, b, lam, tol, _MOST_STEPS["jaxopt"], L)
 
+    solve, data = _over_members(one, workload, None), _with_lipschitz(workload)
     replay = Replay(solve, DEVICES[0])  # Nothing is rounded, so one run counts for both devices.
     for tol in 10.0 ** -np.arange(4.5, 8, 0.5):
-        data = (workload.A, workload.b, np.float32(workload.lam), np.float32(tol))
-        x, counts = replay.run(*data)
+        x, counts = replay.run(*data, np.float32(tol))
         gap = workload.relative_gap(x)
         if gap <= TARGET or counts[0] >= _MOST_STEPS["jaxopt"] - 1:
             break
     for device in DEVICES:
-        yield Estimate(name, "jaxopt", device, program(replay, device, *data).total(counts), gap)
+        cost = program(replay, device, *data, np.float32(tol)).total(counts)
+        yield Estimate(name, "jaxopt", device, cost, gap)
+
+
+def _with_lipschitz(workload: Workload) -> tuple[Any, ...]:
+    L = np.linalg.norm(workload.A, 2, axis=(-2, -1)) ** 2
+    return workload.A, workload.b, np.float32(workload.lam), L.astype(np.float32)
+
+
+def _over_members(solve: Callable[..., Any], workload: Workload, last: int | None) -> Any:
+    """`solve(A, b, lam, L, more)` for each member, where `more` has the batch axis `last`."""
+    own = 0 if workload.A.ndim == 3 else None
+    return jax.vmap(solve, (own, 0, None, own, last)) if workload.kind == "batch" else solve
 
 
 SOLVERS: dict[str, Callable[[str, Workload], Iterator[Estimate]]] = {

@@ -98,22 +98,21 @@ class Engine(Method):
         state: EngineState,
         point: Iterate,
         work: Work,
-        is_exact: Array | None = None,
+        may_harm: Array,
     ) -> EngineState:
         """The state after a pass, which counts as an iteration even if it could not move.
 
-        If the pass `is_exact`, by an active-set method, it may have lost its way. Its point is then
-        dropped, and with it any claim to have finished.
+        If the pass `may_harm` and has made φ worse, its point is dropped, and with it any claim to
+        have finished.
         """
         certificate = lasso.certify(point)
-        if is_exact is not None:
-            harmed = is_exact & ~(certificate.value <= state.value + state.certificate.value_noise)
-            point, certificate = tree.where(
-                harmed, (state.point, state.certificate), (point, certificate)
-            )
-            state = state.replace(
-                mode=jnp.where(harmed & (state.mode == FINISHED), FISTA_ONLY, state.mode)
-            )
+        harmed = may_harm & certificate.is_worse_than(state.certificate)
+        point, certificate = tree.where(
+            harmed, (state.point, state.certificate), (point, certificate)
+        )
+        state = state.replace(
+            mode=jnp.where(harmed & (state.mode == FINISHED), FISTA_ONLY, state.mode)
+        )
         steps = jnp.maximum(work.steps, state.work.steps + 1)
         work = work.replace(steps=steps - 1, floor=certificate.value - certificate.gap)
         work = work.stepped(jnp.asarray(True), certificate.value, state.L)

@@ -13,11 +13,21 @@ from jaxcomp.linear_model.engine import Engine, EngineState, Start, after_qr
 from jaxcomp.linear_model.inner import blocks, qr
 from jaxcomp.linear_model.problem import Lasso
 
+# Columns have norm one in the metric, so the largest curvature is at least 1.
+_LEAST = 0.5
+
 
 class _Run(Struct):
-    """FISTA's momentum, and the violation and the step from which its rate is measured."""
+    """What FISTA keeps between blocks.
+
+    Attributes:
+        least: a bound below L, which doubles after a block that made φ worse, and else halves.
+        violation: that from which the rate of convergence is measured.
+        since: the step at which it was seen.
+    """
 
     momentum: blocks.Momentum
+    least: Array
     violation: Array
     since: Array
 
@@ -41,13 +51,24 @@ class Lockstep(Engine):
 
     def at_rest(self, lasso: Lasso, state: EngineState) -> EngineState:
         """`state`, ready for a first block."""
-        run = _Run(blocks.Momentum.none(state.point), state.certificate.violation, state.work.steps)
-        return state.replace(L=blocks.first_lipschitz(lasso, state.point), inner=run)
+        L, momentum = blocks.first_lipschitz(lasso, state.point), blocks.Momentum.none(state.point)
+        run = _Run(
+            momentum, jnp.full_like(L, _LEAST), state.certificate.violation, state.work.steps
+        )
+        return state.replace(L=L, inner=run)
 
     def step(self, lasso: Lasso, state: EngineState) -> EngineState:
         run = state.inner
-        end = blocks.block(lasso, state.point, run.momentum, state.L, self.budget(state))
-        state = self.after(lasso, state.replace(L=end.L), lasso.at(end.x), end.work.spent())
+        end = blocks.block(lasso, state.point, run.momentum, state.L, run.least, self.budget(state))
+        point = lasso.at(end.x)
+        # No step is taken back, so a block can overshoot. It is then dropped, and L is raised.
+        harmed = lasso.certify(point).is_worse_than(state.certificate)
+        least = jnp.where(
+            harmed, jnp.fmax(2 * run.least, end.L), jnp.maximum(run.least / 2, _LEAST)
+        )
+        momentum = tree.where(harmed, blocks.Momentum.none(point), end.momentum)
+        state = state.replace(L=jnp.fmax(end.L, least))
+        state = self.after(lasso, state, point, end.work.spent(), jnp.asarray(True))
 
         steps, violation = state.work.steps, state.certificate.violation
         rate = jnp.log(run.violation / violation) / (steps - run.since).astype(violation.dtype)
@@ -61,7 +82,7 @@ class Lockstep(Engine):
         # The first block's gain, along the few directions of most curvature, says little.
         since = tree.where(steps <= blocks.BLOCK, (violation, steps), (run.violation, run.since))
         is_settled &= mode != policy.QR
-        return state.replace(mode=mode, is_settled=is_settled, inner=_Run(end.momentum, *since))
+        return state.replace(mode=mode, is_settled=is_settled, inner=_Run(momentum, least, *since))
 
     def finish(self, lasso: Lasso, state: EngineState, outcome: qr.Outcome) -> EngineState:
         """The state after `qr`. Short of the goal, FISTA goes on from the better point."""

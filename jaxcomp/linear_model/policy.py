@@ -149,6 +149,11 @@ def group_sizes(members: int, A: Operator, own_bytes: int) -> list[int]:
     return [members, members // 8] if members >= 8 and traffic >= 2**25 else [members]
 
 
+def can_restart(lasso: Lasso, x: Array, steps_left: Array) -> Array:
+    """Whether a member that FISTA suits has steps to spare for joining others in `qr`."""
+    return steps_left > 200 + 40 * support_bound(lasso, x)
+
+
 def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:
     """Whether blocks that shrink the violation by exp(−`rate`) a step will cost more than `qr`.
 

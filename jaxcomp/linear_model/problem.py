@@ -50,6 +50,10 @@ class Certificate(Struct):
     first_order_gap: Array
     noise: Array
 
+    def is_worse_than(self, other: "Certificate") -> Array:
+        """Whether φ is higher by more than rounding, or is not a number."""
+        return ~(self.value <= other.value + other.value_noise)
+
     @property
     def value_noise(self) -> Array:
         """The rounding error to expect in a difference of two values."""

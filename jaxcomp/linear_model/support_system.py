@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 from jaxcomp.core import control, tree
 from jaxcomp.core.native import get, put, strided
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.implicit.linear import ConjugateGradient
+from jaxcomp.implicit.linear import least_squares
 from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.axes import Batch, batched, in_groups, until_done
 from jaxcomp.operators.base import Operator
@@ -137,9 +137,24 @@ def _on_support(system: SupportSystem, may_factorise: bool) -> Array:
 
 
 def _or_singular(system: SupportSystem, attempt: Attempt) -> Array:
+    """The attempt's z if it is good, and else (BᵀB)⁺·rhs = B⁺(Bᵀ)⁺·rhs for the scaled columns B."""
     z, good = attempt
-    rhs = jnp.where(good, 0, system.rhs)  # Under vmap, a solved member must not hold up the others.
-    return control.when(~good, lambda: ConjugateGradient()(system.apply, rhs), z)
+    A, D, root = system.A, system.scale, jnp.sqrt(system.l2)
+    columns = jnp.sum(D != 0, dtype=np.int32)
+
+    def forward(z: Array) -> tuple[Array, Array]:
+        return A.forward(D * z), root * D * z
+
+    def adjoint(y: tuple[Array, Array]) -> Array:
+        return D * (A.adjoint(y[0]) + root * y[1])
+
+    def least_norm() -> Array:
+        # Under vmap, a member that is solved must not hold up the others.
+        unit = _unit(system)
+        y = least_squares(adjoint, forward, jnp.where(good, 0, system.rhs / unit), columns)
+        return unit * least_squares(forward, adjoint, y, columns)
+
+    return control.when(~good, least_norm, z)
 
 
 def _iterate(system: SupportSystem) -> Attempt:

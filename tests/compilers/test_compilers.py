@@ -88,7 +88,7 @@ def test_the_cost_of_a_step(scope, steps_in_body, limits, device):
 
 
 def test_the_model_of_a_bare_step():
-    """It reads x and y, writes both, and has a gradient and a test for restart: 7 arrays at least."""
+    """It reads and writes x and y, and has a gradient and a restart: 7 arrays at least."""
     assert 7 < bare_step("H100").bytes / (4 * 4096 * 256) < 14
     assert 4 <= bare_step("H100").kernels <= 10
     # At full precision each of two products is six passes, at 2¹⁶ multiplications a cycle.

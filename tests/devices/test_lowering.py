@@ -100,7 +100,7 @@ def test_the_cost_model_matches_xla():
     def block(A, b, norms):
         lasso, point = Lasso(Dense(A), b, LAM, LAM, norms, False), Iterate(norms, b, norms)
         work = Work(0, 99, jc.Counts.zero(), None, LAM)
-        return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, work).x
+        return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, LAM, work).x
 
     m, n = 4000, 10_000
     shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(m, n), (m,), (n,)]]

@@ -168,3 +168,34 @@ def test_nearly_equal_columns_have_a_feasible_dual_whatever_the_status(batching)
         assert np.max(abs(np.asarray(solution.dual, float) @ A)) <= lam * (1 + 1e-4)
         assert solution.value - 0.39633 <= solution.gap
     assert solution.value == pytest.approx(0.3963, abs=1e-4) and solution.num_steps < 1000
+
+
+@every_engine
+def test_more_free_columns_than_rows_give_the_derivative_of_least_norm(batching, rng):
+    A, b = np.float32(1 + 0.1 * rng.normal(size=(30, 100))), np.float32(rng.normal(size=30))
+
+    def first(b):
+        solution = one_problem(batching, A, b, np.float32(0))
+        return solution.x[0], solution
+
+    slope, solution = jax.grad(first, has_aux=True)(b)
+    norms = np.linalg.norm(A.astype(float), axis=0)
+    expected = np.linalg.pinv(A / norms)[0] / norms[0]
+    assert solution.converged
+    np.testing.assert_allclose(slope, expected, atol=1e-3 * abs(expected).max())
+
+
+def test_a_small_budget_is_neither_lost_to_overshoot_nor_to_a_neighbour(rng):
+    solve = jax.jit(
+        jax.vmap(
+            lambda A, b, lam, steps: jc.lasso(A, b, lam, max_steps=steps, batching="wide"),
+            (0, None, None, None),
+        )
+    )
+    easy, b = rng.normal(size=(400, 200)), rng.normal(size=400)
+    b -= b.mean()  # The first step is then blind to the direction that the means of A share.
+    matrices = np.stack([easy, rng.normal(size=(400, 1)) + 0.01 * easy, easy + 3])
+    for steps in (4, 20, 60):
+        assert np.all(solve(matrices, b, 0.1, steps).value < b @ b / 2)
+    alone, together = (solve(A, b, 0.1, 240) for A in (np.stack([easy] * 3), matrices))
+    assert together.converged[0] and together.num_steps[0] == alone.num_steps[0]

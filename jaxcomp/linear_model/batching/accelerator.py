@@ -101,7 +101,11 @@ class _Schedule:
 
         def begin(task: Task, loop: Loop) -> tuple[qr.QRState, Array]:
             engine = self.driver(task).method
-            wanted = (loop.status == RUNNING) & engine.fits(task.lasso, loop.state)
+            steps_left = task.options.max_steps - loop.num_steps
+            joins = engine.fits(task.lasso, loop.state) & policy.can_restart(
+                task.lasso, loop.state.x, steps_left
+            )
+            wanted = _wants_qr(loop) | ((loop.status == RUNNING) & joins)
             work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
             return qr.begin(
                 task.lasso, loop.state.value, work, self.rungs[0][1], self.slots

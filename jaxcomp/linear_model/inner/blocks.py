@@ -15,7 +15,7 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Iterate, Lasso, sums
+from jaxcomp.linear_model.problem import Iterate, Lasso
 from jaxcomp.operators.base import abs_squared
 
 BLOCK = 20  # steps between two certificates; they gain about the digits that bfloat16 has
@@ -48,17 +48,24 @@ class BlockState(Struct):
 
 
 def first_lipschitz(lasso: Lasso, point: Iterate) -> Array:
-    """The curvature along a first step, for one product."""
-    metric = _metric(lasso)
+    """The curvature that a second step would meet, which is at least that along the first."""
+    A, metric = lasso.A.rounded(), _metric(lasso)
     h = lasso.prox(point.x + point.c / metric, 1 / metric) - point.x
-    (hh,), (AhAh,) = sums(metric * abs_squared(h)), sums(abs_squared(lasso.A.rounded().forward(h)))
+    h /= jnp.max(lasso.norms * abs(h))  # or the squares below could overflow
+    turn = jnp.where(h != 0, A.adjoint(A.forward(h)), 0) / metric
+    hh, AhAh = tree.inner(metric * turn, turn), jnp.sum(abs_squared(A.forward(turn)))
     return jnp.where(AhAh > hh, AhAh / hh, 1)
 
 
-def block(lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, work: Work) -> BlockState:
-    """`BLOCK` steps from `point`. Those past the work's limit change nothing."""
+def block(
+    lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, least: Array, work: Work
+) -> BlockState:
+    """`BLOCK` steps from `point`, with L at least `least`. None goes past the work's limit."""
     A, metric = lasso.A.rounded(), _metric(lasso)
     lengths, allowed = 1 / metric, work.limit - work.steps
+
+    def value_at(r: Array, x: Array) -> Array:
+        return jnp.sum(abs_squared(r)) / 2 + jnp.sum(lasso.penalty(x))
 
     def step(state: BlockState, live: Array, age: Array) -> tuple[BlockState, Array]:
         last = state.momentum
@@ -69,7 +76,8 @@ def block(lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, work: Work
         dr = -A.forward(x - state.x)
         state = state.replace(x=x, moved=state.moved + dr, momentum=Momentum(x - state.x, dr, age))
         if work.history is not None:
-            value = jnp.sum(abs_squared(point.r + state.moved)) / 2 + jnp.sum(lasso.penalty(x))
+            # The caller keeps the start if the block ends higher.
+            value = jnp.minimum(value_at(point.r + state.moved, x), value_at(point.r, point.x))
             state = state.replace(work=state.work.spent(live, live).stepped(live, value, state.L))
         return state, beta
 
@@ -81,8 +89,9 @@ def block(lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, work: Work
         now, last = state.momentum, before.momentum
         h = now.dx - beta * last.dx  # x − y
         hh, AhAh = tree.inner(metric * h, h), jnp.sum(abs_squared(now.dr - beta * last.dr))
-        # With columns of norm one in the metric, the largest curvature is at least 1.
-        L = jnp.maximum(jnp.maximum(_REGROWTH * L, 0.5), jnp.where(hh > 0, _MARGIN * AhAh / hh, L))
+        L = jnp.maximum(
+            jnp.maximum(_REGROWTH * L, least), jnp.where(hh > 0, _MARGIN * AhAh / hh, L)
+        )
         age = jnp.where(tree.inner(metric * h, now.dx) < 0, 0, age + 2)
         return state.replace(momentum=now.replace(age=age), L=L), taken + 2
 
