@@ -56,17 +56,20 @@ def bare_steps(A: jax.Array, b: jax.Array, lam: Any, L: Any, state: Any, steps: 
 def jaxcomp(name: str, workload: Workload, gradient: bool = False) -> Iterator[Estimate]:
     """With its defaults, and perhaps the gradient by A of a linear function of x."""
     front_door = jc.lasso_path if workload.kind == "path" else jc.lasso
-    solve = over_batch(lambda A, b, lam, _: front_door(A, b, lam), workload)
+    solve = over_batch(lambda A, b, lam, tol: front_door(A, b, lam, tol=tol), workload)
 
     def loss(*data: Any) -> tuple[jax.Array, jc.Solution]:
-        solution = solve(*data, None)
+        solution = solve(*data)
         return jnp.sum(solution.x * jnp.cos(jnp.arange(solution.x.shape[-1]))), solution
 
-    function = jax.grad(loss, has_aux=True) if gradient else loss
-    data = (workload.A, workload.b, np.float32(workload.lam))
+    function = jax.grad(loss, has_aux=True) if gradient else lambda *data: (None, solve(*data))
     for device in DEVICES:
-        replay = Replay(function if gradient else lambda *data: (None, solve(*data, None)), device)
-        (_, solution), counts = replay.run(*data)
+        replay = Replay(function, device)
+        for tol in (TARGET, TARGET / 2):  # Rounding x can put a gap just past the default `tol`.
+            data = (workload.A, workload.b, np.float32(workload.lam), np.float32(tol))
+            (_, solution), counts = replay.run(*data)
+            if workload.relative_gap(solution.x) <= TARGET:
+                break
         cost = program(replay, device, *data).total(counts)
         solver = "jaxcomp with gradient" if gradient else "jaxcomp"
         yield Estimate(name, solver, device, cost, workload.relative_gap(solution.x))
@@ -92,25 +95,29 @@ def bare_fista(name: str, workload: Workload) -> Iterator[Estimate]:
 
 
 def jaxopt(name: str, workload: Workload) -> Iterator[Estimate]:
-    """At full precision, and the loosest tolerance that reaches the gap.
+    """It too is told the steps, and L, since its line search fails in float32."""
+    data = _with_lipschitz(workload)
 
-    It is told L, since in float32 its line search fails before the gap is reached.
-    """
+    def attempt(steps: int) -> tuple[Replay, np.ndarray, float]:
+        def one(A: jax.Array, b: jax.Array, lam: Any, L: Any, tol: Any) -> jax.Array:
+            with jax.default_matmul_precision("highest"):
+                return jaxopt_lasso(A, b, lam, tol, steps, L)
 
-    def one(A: jax.Array, b: jax.Array, lam: Any, L: Any, tol: Any) -> jax.Array:
-        with jax.default_matmul_precision("highest"):
-            return jaxopt_lasso(A, b, lam, tol, _MOST_STEPS["jaxopt"], L)
+        # Nothing is rounded, so one run counts for both devices.
+        replay = Replay(lambda *data: _over_members(one, workload, None)(*data, 0.0), DEVICES[0])
+        x, counts = replay.run(*data)
+        return replay, counts, workload.relative_gap(x)
 
-    solve, data = _over_members(one, workload, None), _with_lipschitz(workload)
-    replay = Replay(solve, DEVICES[0])  # Nothing is rounded, so one run counts for both devices.
-    for tol in 10.0 ** -np.arange(4.5, 8, 0.5):
-        x, counts = replay.run(*data, np.float32(tol))
-        gap = workload.relative_gap(x)
-        if gap <= TARGET or counts[0] >= _MOST_STEPS["jaxopt"] - 1:
-            break
+    too_few, enough = 50, _MOST_STEPS["jaxopt"]
+    replay, counts, gap = attempt(enough)
+    while gap <= TARGET and enough > 1.1 * too_few:
+        steps = round((too_few * enough) ** 0.5)
+        if (shorter := attempt(steps))[2] <= TARGET:
+            enough, (replay, counts, gap) = steps, shorter
+        else:
+            too_few = steps
     for device in DEVICES:
-        cost = program(replay, device, *data, np.float32(tol)).total(counts)
-        yield Estimate(name, "jaxopt", device, cost, gap)
+        yield Estimate(name, "jaxopt", device, program(replay, device, *data).total(counts), gap)
 
 
 def _with_lipschitz(workload: Workload) -> tuple[Any, ...]:
