@@ -81,6 +81,7 @@ def test_scale_start_and_cotangent_do_not_matter(dtype):
     assert not np.any(pull_back(np.zeros(N, dtype), dtype(1), X.astype(dtype))[1])
 
 
+@pytest.mark.slow
 def test_ridge_to_second_order(dtype):
     """In forward and reverse mode, with a metric, of x, value and aux together."""
     matrix, target = A.astype(dtype), b.astype(dtype)

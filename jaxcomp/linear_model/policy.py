@@ -109,7 +109,7 @@ def factor_sizes(A: Operator) -> list[int]:
 def qr_slots(lasso: Lasso, members: int = 1) -> int:
     """The most slots that each of so many members may have; 0 if `qr` cannot take the problem."""
     (m, n), most = lasso.A.shape, 512
-    while most and members * basis_bytes(lasso, most) > WORKING_BYTES:
+    while most and members * _basis_bytes(lasso, most) > WORKING_BYTES:
         most //= 2
     fits = most >= 8 and not jnp.iscomplexobj(lasso.b)
     return min(_room_for(min(max(m, 127), n)), most) if fits else 0
@@ -119,7 +119,7 @@ def _room_for(support: int) -> int:
     return (support // 8 + 1) * 8
 
 
-def basis_bytes(lasso: Lasso, slots: int) -> int:
+def _basis_bytes(lasso: Lasso, slots: int) -> int:
     """The memory of `qr` for one member: its matrix, and the copy that an update may need."""
     return 2 * slots * (lasso.A.shape[0] + slots) * lasso.b.dtype.itemsize
 
@@ -138,6 +138,14 @@ def qr_ladder(lasso: Lasso, members: int, can_regroup: bool) -> list[tuple[int, 
         if slots > (rungs[-1][1] if rungs else 0):
             rungs.append((width, slots))
     return rungs
+
+
+def qr_bytes(lasso: Lasso) -> int:
+    """The memory of that ladder for each member of a large batch. All rungs are in use at once."""
+    return (
+        sum(width * _basis_bytes(lasso, slots) for width, slots in qr_ladder(lasso, 256, True))
+        // 256
+    )
 
 
 def group_sizes(members: int, A: Operator, own_bytes: int) -> list[int]:

@@ -94,6 +94,7 @@ def test_a_sharded_batch(solve, kind):
 
 @both_meshes
 @pytest.mark.parametrize("axis", ["rows", "columns"])
+@pytest.mark.slow
 def test_one_lasso_never_gathers_its_matrix(axis, kind):
     mesh = make_mesh(kind)
     rows, columns = ("d", None) if axis == "rows" else (None, "d")
@@ -107,6 +108,7 @@ def test_one_lasso_never_gathers_its_matrix(axis, kind):
     assert max(collectives(program)) < A.size // 4
 
 
+@pytest.mark.slow
 def test_a_path_on_a_sharded_matrix():
     mesh = make_mesh(AxisType.Explicit)
     path = jc.lasso_path(place(mesh, A, None, "d"), b, np.array([1.0, LAM]))

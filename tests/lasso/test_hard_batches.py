@@ -1,6 +1,7 @@
 """Correlated, uncentred and badly scaled batches in float32: answers and derivatives."""
 
 import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from sklearn.linear_model import lars_path
 
 import jaxcomp as jc
 from benchmarks import lasso_problems
-from tests.common import hard_problem, objective
+from jaxcomp.linear_model import policy
+from tests.common import assert_certified, hard_problem, objective
 
 both_batchings = pytest.mark.parametrize("batching", ["sequential", "wide"])
 
@@ -70,8 +72,9 @@ DICTIONARIES = {
 @both_batchings
 @pytest.mark.parametrize(
     ("name", "lam"),
-    [pytest.param("digits", 0.01, marks=pytest.mark.slow), ("patches", 0.001), ("bumps", 0.05)],
+    [("digits", 0.01), ("patches", 0.001), ("bumps", 0.05)],
 )
+@pytest.mark.slow
 def test_gradients_through_correlated_dictionaries(name, lam, batching, rng):
     workload = DICTIONARIES[name]().astype("float32")
     A, signals, lams = workload.A, workload.b, np.full(len(workload.b), lam, np.float32)
@@ -171,6 +174,7 @@ def test_nearly_equal_columns_have_a_feasible_dual_whatever_the_status(batching)
 
 
 @every_engine
+@pytest.mark.slow
 def test_more_free_columns_than_rows_give_the_derivative_of_least_norm(batching, rng):
     A, b = np.float32(1 + 0.1 * rng.normal(size=(30, 100))), np.float32(rng.normal(size=30))
 
@@ -199,3 +203,39 @@ def test_a_small_budget_is_neither_lost_to_overshoot_nor_to_a_neighbour(rng):
         assert np.all(solve(matrices, b, 0.1, steps).value < b @ b / 2)
     alone, together = (solve(A, b, 0.1, 240) for A in (np.stack([easy] * 3), matrices))
     assert together.converged[0] and together.num_steps[0] == alone.num_steps[0]
+
+
+@pytest.mark.slow
+def test_memory_is_bounded_as_a_wide_batch_grows():
+    def overhead(count):
+        shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(64, 256), (count, 64)]]
+        solve = jax.vmap(functools.partial(jc.lasso, lam=0.1, batching="wide"), (None, 0))
+        memory = jax.jit(solve).lower(*shapes).compile().memory_analysis()
+        return memory.temp_size_in_bytes - 2 * memory.output_size_in_bytes
+
+    assert max(overhead(50_000), overhead(500_000)) < policy.WORKING_BYTES
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("l2", "positive"), [(0.0, False), (1e-3, False), (0.0, True)])
+def test_a_batch_that_is_regrouped(l2, positive, dtype, rng):
+    """Supports of every size, some bad members, and a dictionary on which FISTA is slow."""
+    matrix = (rng.normal(size=(60, 90)) + 5 * rng.normal(size=(60, 1))).astype(dtype)
+    signals, lams = (
+        rng.normal(size=(300, 60)).astype(dtype),
+        np.geomspace(0.05, 200, 300, dtype=dtype),
+    )
+    signals[7, 0], signals[8], lams[9] = np.nan, 0, -1
+    batch = jax.device_get(_regrouped(matrix, signals, lams, l2, positive))
+    assert batch.status[7] == jc.Status.NON_FINITE and batch.status[9] == jc.Status.INVALID_INPUT
+    for i in set(range(300)) - {7, 9}:
+        assert_certified(
+            jax.tree.map(operator.itemgetter(i), batch), matrix, signals[i], lams[i], l2, positive
+        )
+    assert positive or np.count_nonzero(batch.x, axis=1).max() > 48
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _regrouped(matrix, signals, lams, l2, positive):
+    solve = functools.partial(jc.lasso, l2=l2, positive=positive, batching="wide")
+    return jax.vmap(solve, (None, 0, 0))(matrix, signals, lams)

@@ -180,6 +180,7 @@ def test_working_sets_grow_to_the_generators_optimum(support, dtype):
     assert objective(problem.A, problem.b, 1.0, solution.x) - problem.value <= solution.gap + 1e-12
 
 
+@pytest.mark.slow
 def test_correlated_columns_cost_few_steps(rng):
     """FISTA alone needs tens of thousands here. With 2100 rows the Gram matrix is used."""
     for m, n in [(400, 1500), (2100, 40)]:

@@ -67,6 +67,7 @@ def test_every_output_by_every_parameter(dtype):
     assert not any(np.any(empty[i]) for i in (0, 2, 3))
 
 
+@pytest.mark.slow
 def test_hessian():
     def hessian(function):
         return jax.jit(jax.hessian(lambda t: function(A * t[0], b + t[1], t[2], t[3])))

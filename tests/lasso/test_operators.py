@@ -50,6 +50,7 @@ def test_every_form_gives_the_same_answer(form):
 
 
 @pytest.mark.parametrize("form", ["csc", "operator"])
+@pytest.mark.slow
 def test_zero_free_and_badly_scaled_columns(form, rng):
     scales = np.r_[0, 10.0 ** rng.uniform(-4, 4, 39)]
     matrix, lam = (

@@ -62,6 +62,7 @@ def test_bad_arguments_are_named(change):
         jc.lasso_path(A, b, **change)
 
 
+@pytest.mark.slow
 def test_a_matrix_that_is_kept_transposed(dtype):
     A, b = (array.astype(dtype) for array in regression(520, 600))
     path = jc.lasso_path(A, b, num=6, ratio=0.05)

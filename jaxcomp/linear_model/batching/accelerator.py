@@ -38,7 +38,7 @@ def solve(batch: Batch, can_regroup: bool = True) -> Result:
     task = batch.example()
     loop = jax.eval_shape(lambda task: _Schedule(batch, True).begin(task), task)
     # A pass holds a few copies of the state, and one of the member's own data.
-    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.basis_bytes(task.lasso, 24)
+    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.qr_bytes(task.lasso)
     width = max(policy.WORKING_BYTES // each, 1)
     return in_chunks(lambda chunk: _Schedule(chunk, True).solve(chunk), batch, width)
 
