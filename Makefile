@@ -21,7 +21,7 @@ test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.with-test
-	$(PYTEST) -m slow --dist load
+	$(PYTEST) -m slow
 
 test-compilers: $(COMPILERS)/.installed
 	$(OFFLINE) -m pytest -q --noconftest tests/compilers

@@ -121,12 +121,12 @@ def test_constant_and_repeated_arguments_of_a_native_routine():
 
 
 @pytest.mark.slow
-def test_a_matrix_that_jit_closes_over_is_not_multiplied_by_the_compiler(rng):
+def test_a_matrix_that_jit_closes_over_is_not_multiplied_by_the_compiler(rng, platform):
     """XLA's constant folding takes minutes over a large Gram matrix."""
     matrix = rng.normal(size=(6, 11))
     batch = jax.jit(lambda signals: jax.vmap(jc.lasso, (None, 0, None))(matrix, signals, 0.1).x)
     text = batch.lower(np.ones((4, 6))).compile().as_text()
-    assert re.search(r"f64\[11,11\]\S* (dot|fusion)\(", text)
+    assert bool(re.search(r"f64\[11,11\]\S* (dot|fusion)\(", text)) == (platform == "cpu")
     assert not re.search(r"f64\[(11,11|121)\]\S* constant\(", text)
 
 

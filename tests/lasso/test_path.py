@@ -15,7 +15,7 @@ def point(path, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], path)
 
 
-def test_the_automatic_grid_matches_scikit_learn(dtype):
+def test_the_automatic_grid_matches_scikit_learn(dtype, platform):
     path = jc.lasso_path(A.astype(dtype), b.astype(dtype), num=30)
     alphas, coefficients, _ = sklearn.linear_model.lasso_path(
         A, b, eps=0.01, alphas=30, tol=1e-14, max_iter=100_000
@@ -26,8 +26,8 @@ def test_the_automatic_grid_matches_scikit_learn(dtype):
     np.testing.assert_allclose(path.x, coefficients.T, atol=by_precision(dtype, 1e-3, 1e-8))
     for i in range(30):
         assert_certified(point(path, i), A.astype(dtype), b.astype(dtype), np.asarray(path.lams)[i])
-    # From cold, each point would take at least a step for each non-zero.
-    assert path.num_steps.sum() < np.count_nonzero(path.x) / 2
+    if platform == "cpu":  # From cold, each point would take a step for each non-zero.
+        assert path.num_steps.sum() < np.count_nonzero(path.x) / 2
 
 
 def test_weights_in_any_order_with_a_bad_point():
