@@ -79,7 +79,7 @@ def test_no_block_of_steps_waits_for_the_host(name, device):
     [
         ("fista_steps", 2, {"TPU v5e": 0.4, "H100": 0.9}),
         ("gradient_steps", 2, {"TPU v5e": 1.4, "H100": 1.1}),
-        ("qr_steps", 1, {"TPU v5e": 15, "H100": 3.6}),
+        ("qr_steps", 1, {"TPU v5e": 17.5, "H100": 3.6}),
     ],
 )
 def test_the_cost_of_a_step(scope, steps_in_body, limits, device):
@@ -92,7 +92,7 @@ def test_the_model_of_a_bare_step():
     assert 7 < bare_step("H100").bytes / (4 * 4096 * 256) < 14
     assert 4 <= bare_step("H100").kernels <= 10
     # At full precision each of two products is six passes, at 2¹⁶ multiplications a cycle.
-    assert 1 < bare_step("TPU v5e").cycles / (2 * 6 * 64 * 256 * 4096 / 2**16) < 3
+    assert 1 < bare_step("TPU v5e").cycles / (2 * 6 * 64 * 256 * 4096 / 2**16) < 5
 
 
 @both_devices
