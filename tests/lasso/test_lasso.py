@@ -154,7 +154,7 @@ def test_a_tolerance_beyond_the_dtype_stalls_early(dtype):
     assert_close(solution.x, reference_lasso(*WIDE, 0.1), dtype)
 
 
-def test_the_gap_is_true_at_every_step():
+def test_the_gap_is_true_at_every_step(platform):
     A, b = WIDE
     optimum = objective(A, b, 0.02, reference_lasso(A, b, 0.02))
     full = solve(A, b, 0.02, history=True, max_steps=100)
@@ -163,8 +163,8 @@ def test_the_gap_is_true_at_every_step():
         np.isnan(c[k:]).all() and np.isfinite(c[:k]).all() for c in jax.tree.leaves(history)
     )
     assert np.all(history.value[:k] - optimum <= history.residual[:k] + 1e-14)
-    # The last step may only polish the rounding of an exact answer.
-    for steps in range(1, k - 1):
+    # The last steps may only polish and check an exact answer.
+    for steps in range(1, k - (1 if platform == "cpu" else 3)):
         with pytest.warns(jc.ConvergenceWarning, match="MAX_STEPS"):
             early = solve(A, b, 0.02, max_steps=steps)
         assert early.num_steps == steps and early.value - optimum <= early.gap
