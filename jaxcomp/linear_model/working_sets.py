@@ -96,7 +96,9 @@ class OnCPU(Engine):
         solve = functools.partial(active_set.solve, slots=slots)
 
         def mode_after(end: active_set.Outcome) -> Array:
-            doubtful = end.is_lost | (end.is_tied & policy.minds_ties(lasso))
+            # On a large problem `qr` is dear, and a fresh pass mostly mends a lost one.
+            doubtful = end.is_lost & policy.is_small(lasso)
+            doubtful |= end.is_tied & policy.minds_ties(lasso)
             return jnp.where(doubtful, QR, ACTIVE_SET)
 
         if self.products is not None:
