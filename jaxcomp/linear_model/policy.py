@@ -21,7 +21,7 @@ FISTA_FIRST, ACTIVE_SET, QR, FISTA_ONLY, FINISHED = map(np.int32, range(5))
 
 PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
 ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
-LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes a support too large to adopt
+LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
 
@@ -90,6 +90,11 @@ def is_small(lasso: Lasso) -> bool:
     """Whether a member of a batch stays in cache, and within what one native routine can do."""
     m, n = lasso.A.shape
     return has_active_set(lasso) and max(m, n) <= native.LONGEST and m * n <= 2**20
+
+
+def affords_qr(lasso: Lasso, certificate: Certificate, steps: Array) -> Array:
+    """On a large problem FISTA is the cheaper fallback, unless it is slow or misses the support."""
+    return is_small(lasso) | ~is_resolved(lasso, certificate) | (steps > LAST_RESORT)
 
 
 def repays_gram(lasso: Lasso, members: int) -> bool:

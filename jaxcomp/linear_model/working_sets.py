@@ -53,9 +53,8 @@ class OnCPU(Engine):
         possible = (support < slots) & (state.mode <= ACTIVE_SET)
         allowance = policy.break_even(lasso, support, jnp.asarray(sizes)[level])
         steps, fits = state.work.steps, policy.support_bound(lasso, state.x) < slots
-        by_qr = fits & (
-            (state.mode == QR) | ((state.mode < QR) & ~possible & (steps > policy.LAST_RESORT))
-        )
+        asked = (state.mode == QR) & policy.affords_qr(lasso, state.certificate, steps)
+        by_qr = fits & (asked | ((state.mode < QR) & ~possible & (steps > policy.LAST_RESORT)))
         exact = by_qr | (possible & ((state.mode == ACTIVE_SET) | (steps >= allowance)))
         budget = jnp.where(possible, allowance - steps, 200 + steps)
         work = self.budget(state, jnp.where(exact, 2**30, budget))
@@ -78,6 +77,7 @@ class OnCPU(Engine):
         sound = jnp.where(now.first_order_gap <= self.goal, sure, helped)
         mode = jnp.where(exact & ~by_qr & ~sound, QR, after.mode)
         is_due = (mode == QR) & (policy.support_bound(lasso, after.x) < slots)
+        is_due &= policy.affords_qr(lasso, now, after.work.steps)
         return after.replace(mode=mode, is_settled=~is_due)
 
     def _descend(
@@ -96,7 +96,6 @@ class OnCPU(Engine):
         solve = functools.partial(active_set.solve, slots=slots)
 
         def mode_after(end: active_set.Outcome) -> Array:
-            # On a large problem `qr` is dear, and a fresh pass mostly mends a lost one.
             doubtful = end.is_lost & policy.is_small(lasso)
             doubtful |= end.is_tied & policy.minds_ties(lasso)
             return jnp.where(doubtful, QR, ACTIVE_SET)
