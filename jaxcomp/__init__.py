@@ -15,6 +15,7 @@ from jaxcomp.methods.accelerated import Accelerated
 from jaxcomp.methods.adaptive import AdaptiveConvexity
 from jaxcomp.methods.dual import DualGradient
 from jaxcomp.methods.fista import Fista
+from jaxcomp.methods.newton import ProxNewton
 from jaxcomp.methods.panoc import Panoc
 from jaxcomp.methods.primal import PrimalGradient
 from jaxcomp.methods.regularized import Regularized
@@ -40,6 +41,7 @@ __all__ = [
     "Panoc",
     "PrimalGradient",
     "Problem",
+    "ProxNewton",
     "Regularized",
     "Restarted",
     "Solution",

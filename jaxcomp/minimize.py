@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxcomp.core import inputs, staged, stopping
-from jaxcomp.core.driver import Driver, Options
-from jaxcomp.core.method import Method
+from jaxcomp.core.driver import Options
+from jaxcomp.core.supervisor import Supervisor
+from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
@@ -71,17 +73,14 @@ def minimize(
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a method such as jaxcomp.Fista(), got {method!r}")
     inputs.require_scalars(tol=tol, atol=atol, optimal_value=optimal_value)
-    tol = stopping.default_tolerance(x0) if tol is None else tol
+    tol = default_tolerance(x0) if tol is None else tol
+    method = Panoc() if method is None else method
     rule = (
-        stopping.SmallResidual(tol, atol)
+        NearMinimum(tol, atol, isinstance(method, Guided))
         if optimal_value is None
         else stopping.KnownValue(optimal_value, tol, atol)
     )
-    settings = (
-        Panoc() if method is None else method,
-        rule,
-        Options.of(max_steps, history, progress),
-    )
+    settings = (method, rule, Options.of(max_steps, history, progress))
     settings = inputs.with_float_scalars(settings)
     solution = staged.run(_solve, problem, x0, settings, linear.as_solver(linear_solver))
     warn_if_unconverged("minimize", solution.status)
@@ -96,7 +95,8 @@ def _solve(
 ) -> Solution:
     fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
     valid = fixed.is_valid() & method.is_valid() & rule.is_valid()
-    driver = Driver(fixed, method, rule, options)
-    solution = driver.solution(driver.run_in_blocks(x0, valid))
+    driver = Supervisor(fixed, method, rule, options)
+    loop = driver.run_in_blocks(x0, valid)
+    solution = driver.solution(loop)
     x, value, aux = fixed_point.differentiable(problem, solution.x, solution.status, solver)
     return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))

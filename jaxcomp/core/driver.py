@@ -73,13 +73,7 @@ class Driver(Struct):
 
     def run_in_blocks(self, x0: PyTree, valid: Array) -> Loop:
         """The same for a method whose trials are cheap. It has the same iterates."""
-        if tree.size(self.problem) + tree.size(x0) > _BLOCK_ENTRIES:
-            return self.run(x0, valid)
-
-        def advance(loop: Loop) -> Loop:
-            return control.on_platform(lambda: self.advance(loop), lambda: self._block(loop))
-
-        return run_to_end(advance, self.begin(x0, valid), self.options)
+        return run_to_end(self.advance_in_blocks, self.begin(x0, valid), self.options)
 
     def begin(self, x0: PyTree, valid: Array) -> Loop:
         """The solve before its first trial. It has already ended if `valid` is false."""
@@ -91,9 +85,27 @@ class Driver(Struct):
         history = empty_history(self.options.history_length, state.L.dtype)
         return Loop(state, check, status, zero, zero, history)
 
+    def trial(self, state: Any) -> Any:
+        """The method's state after one more trial."""
+        return self.method.step(self.problem, state)
+
     def advance(self, loop: Loop) -> Loop:
         """The solve after one more trial."""
-        return self.record(loop, self.method.step(self.problem, loop.state))
+        return self.record(loop, self.trial(loop.state))
+
+    def advance_in_blocks(self, loop: Loop) -> Loop:
+        """The same on a CPU. An accelerator takes up to `_BLOCK` trials."""
+        if tree.size(self.problem) + tree.size(loop.state.x) > _BLOCK_ENTRIES:
+            return self.advance(loop)
+
+        def block() -> Loop:
+            with jax.named_scope("trial_steps"):
+                return control.repeat(
+                    _BLOCK, lambda now: tree.where(now.status == RUNNING, advance(now), now), loop
+                )
+
+        advance = jax.jit(self.advance)  # Both sides share one trace.
+        return control.on_platform(lambda: advance(loop), block)
 
     def record(self, loop: Loop, state: Any) -> Loop:
         """The solve after a trial that ended in `state`."""
@@ -102,10 +114,15 @@ class Driver(Struct):
         rejections = jnp.where(accepted, 0, loop.rejections + 1)
         check = self.rule.update(self.problem, state, loop.check, num_steps)
         check = tree.where(accepted, check, loop.check)
-        status = self._status(state, check, num_steps, rejections)
+        counted = loop.replace(num_steps=num_steps, rejections=rejections)
+        return self.noted(counted, state, check, accepted)
+
+    def noted(self, loop: Loop, state: Any, check: Check, in_history: Array) -> Loop:
+        """The solve with a new state and finding, and the status and history that follow."""
+        status = self._status(state, check, loop.num_steps, loop.rejections)
         entry = History(state.value, check.residual, state.L, tree.add(state.counts, check.counts))
-        history = record(loop.history, num_steps, accepted, entry)
-        return Loop(state, check, status, num_steps, rejections, history)
+        history = record(loop.history, loop.num_steps, in_history, entry)
+        return loop.replace(state=state, check=check, status=status, history=history)
 
     def solution(self, loop: Loop) -> Solution:
         """What a finished solve reports."""
@@ -121,23 +138,6 @@ class Driver(Struct):
             info=self.method.info(loop.state),
         )
 
-    def _block(self, loop: Loop) -> Loop:
-        """Up to `_BLOCK` trials, of which the rule judges only the last in full.
-
-        A trial that may end the solve is not recorded, so it is repeated until it is the last.
-        """
-        passive = self.replace(rule=self.rule.passive())
-
-        def trial(carry: tuple[Loop, Any, Array]) -> tuple[Loop, Any, Array]:
-            loop, _, left = carry
-            state = self.method.step(self.problem, loop.state)
-            after = passive.record(loop, state)
-            return tree.where((after.status == RUNNING) & (left > 1), after, loop), state, left - 1
-
-        with jax.named_scope("trial_steps"):
-            loop, state, _ = control.repeat(_BLOCK, trial, (loop, loop.state, jnp.int32(_BLOCK)))
-        return self.record(loop, state)
-
     def _status(self, state: Any, check: Check, num_steps: Array, rejections: Array) -> Array:
         return first_status(
             (~jnp.isfinite(check.residual), Status.NON_FINITE),
@@ -147,22 +147,36 @@ class Driver(Struct):
         )
 
 
-def run_to_end(advance: Callable[[Loop], Loop], loop: Loop, options: Options) -> Loop:
-    """Apply `advance` until the solve has ended, or all have if `loop` is a batch."""
+Advance = Callable[[Loop], Loop]
 
-    def is_running(loop: Loop) -> Array:
-        return jnp.any(loop.status == RUNNING)
 
-    if not options.progress:
-        return control.while_loop(is_running, advance, loop)
+def run_to_end(
+    advance: Advance, loop: Loop, options: Options, decide: Advance | None = None
+) -> Loop:
+    """Apply `advance` until the solve has ended, or all have if `loop` is a batch.
 
-    def advance_and_show(carry: tuple[Loop, progress.Bar]) -> tuple[Loop, progress.Bar]:
-        loop = advance(carry[0])
-        return loop, carry[1].show(loop.num_steps, loop.check.residual)
+    `decide` takes over whenever the status is `UNDECIDED`.
+    """
+    Carry = tuple[Loop, progress.Bar | None]
 
-    carry = (loop, progress.Bar.open(options.max_steps, loop.status))
-    loop, bar = control.while_loop(lambda carry: is_running(carry[0]), advance_and_show, carry)
-    bar.close(loop.num_steps, loop.check.residual, loop.status)
+    def advance_and_show(carry: Carry) -> Carry:
+        loop, bar = advance(carry[0]), carry[1]
+        return loop, bar and bar.show(loop.num_steps, loop.check.residual)
+
+    def run(carry: Carry) -> Carry:
+        return control.while_loop(lambda now: jnp.any(now[0].status == RUNNING), advance_and_show, carry)
+
+    def run_and_decide(carry: Carry) -> Carry:
+        loop, bar = run(carry)
+        return decide(loop) if decide else loop, bar
+
+    carry = (loop, progress.Bar.open(options.max_steps, loop.status) if options.progress else None)
+    if decide is None:
+        loop, bar = run(carry)
+    else:
+        loop, bar = control.while_loop(lambda now: now[0].status <= RUNNING, run_and_decide, carry)
+    if bar is not None:
+        bar.close(loop.num_steps, loop.check.residual, loop.status)
     return loop
 
 
@@ -171,7 +185,7 @@ def empty_history(length: int | None, dtype: np.dtype) -> History | None:
     if length is None:
         return None
     empty = jnp.full(length, jnp.nan, dtype)
-    return History(empty, empty, empty, Counts(empty, empty, empty))
+    return History(empty, empty, empty, Counts(*[empty] * 4))
 
 
 def record(history: History | None, number: Array, wanted: Any, entry: History) -> History | None:

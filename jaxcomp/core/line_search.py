@@ -14,11 +14,6 @@ def smallest_lipschitz(x: PyTree) -> float:
     return float(jnp.finfo(tree.real_dtype(x)).tiny) ** 0.75
 
 
-def sensitivity(problem: Problem, point: Point) -> Array:
-    """The change in ∇f for a unit relative change in every coordinate of x."""
-    return _gradient_change(problem, point, _inward(point.x))
-
-
 def estimate_lipschitz(problem: Problem, point: Point) -> Array:
     """A first L: f's curvature next to `point`.
 

@@ -84,6 +84,29 @@ class Backtracking(Method):
         return line_search.lower_lipschitz(problem, y, residual, M, target)
 
 
+class Guided(Backtracking):
+    """A method that can use the Newton steps which `minimize` computes between its trials."""
+
+    def step(self, problem: Problem, state: Any) -> Any:
+        return self.trial(problem, state)
+
+    def trial(self, problem: Problem, state: Any) -> Any:
+        """`step`, for a caller that supplies the Newton steps."""
+        raise NotImplementedError
+
+    def wants_newton(self, state: Any) -> Array:
+        """Whether the next trial should wait for one."""
+        raise NotImplementedError
+
+    def budget(self, state: Any, most: Array) -> Array:
+        """The Hessian products that it is worth."""
+        return most
+
+    def adopt(self, problem: Problem, state: Any, newton: Any, height: Array) -> Any:
+        """The state whose next trial is the step `newton`. `height` is the size of φ's changes."""
+        raise NotImplementedError
+
+
 def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
     """The fields of `State` at `x0`, which is first moved into the domain of Ψ if need be."""
     x0 = inputs.as_variable("x0", x0)

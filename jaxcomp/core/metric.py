@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Checked, Requirement
+from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.tree import PyTree, Scalar
 
 
@@ -66,3 +67,15 @@ class Metric(Checked):
             return euclidean
         peaks = [jnp.max(d, initial=0) for d in jax.tree.leaves(self.entries(x))]
         return euclidean / functools.reduce(jnp.maximum, peaks)
+
+
+class Measured(Metric):
+    """A metric that a solve found, with one number for each part of x whose prox takes no metric."""
+
+    @staticmethod
+    def of(penalty: Penalty, diagonal: PyTree) -> "Measured":
+        """The nearest to `diagonal` that `penalty` allows."""
+        return Measured().replace(diagonal=penalty.coarsen(diagonal))
+
+    def step(self, length: Scalar, x: PyTree) -> PyTree:
+        return jax.tree.map(lambda d: jnp.asarray(length, d.dtype) / d, self.diagonal)

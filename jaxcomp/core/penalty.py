@@ -43,6 +43,20 @@ class Penalty(Checked):
         """Whether Ψ is a sum of functions of one coordinate each."""
         return False
 
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        """The nearest metric to `diagonal` in which the prox is exact and cheap.
+
+        That is one number for all of x, unless Ψ is separable or overrides this.
+        """
+        return diagonal if self.separable else tree.max_abs(diagonal)
+
+
+class Weighable(Penalty):
+    """A penalty whose prox takes any diagonal metric."""
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        return diagonal
+
 
 class Zero(Penalty):
     """Ψ = 0."""

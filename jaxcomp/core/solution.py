@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import inputs
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.struct import Struct, exportable
 from jaxcomp.core.tree import PyTree
 
@@ -18,8 +18,8 @@ from jaxcomp.core.tree import PyTree
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares with these.
 
-    >>> Status.MAX_STEPS.advice
-    'The step limit came first: raise max_steps, loosen tol, or rescale the variables.'
+    >>> Status.CONVERGED.advice
+    'The tolerance was met.'
     """
 
     CONVERGED = 0
@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 3
     NON_FINITE = 4
     INVALID_INPUT = 5
+    NO_MINIMUM = 6
 
     @property
     def advice(self) -> str:
@@ -38,19 +39,22 @@ class Status(enum.IntEnum):
 _ADVICE = {
     Status.CONVERGED: "The tolerance was met.",
     Status.MAX_STEPS: (
-        "The step limit came first: raise max_steps, loosen tol, or rescale the variables."
+        "The step limit came first: raise max_steps, loosen tol, or use the default method."
     ),
     Status.STALLED: (
-        "Rounding allows no more progress. If the variables or features differ much in scale, "
-        "even them out first; otherwise use float64 or loosen tol."
+        "Rounding allows no more progress: use float64, loosen tol, or use the default method."
     ),
     Status.LINE_SEARCH_FAILED: (
-        "No step size gave descent: check that f is smooth, that its gradient is right, and "
-        "that it is convex if the method needs that."
+        "No step size gave descent: check that f is smooth (abs, max and ReLU are not; such a term "
+        "belongs in the penalty), that its gradient is right, and that it is convex if the method "
+        "needs that."
     ),
     Status.NON_FINITE: (
-        "A NaN or an infinity appeared: check the data, its labels and its scale, the start, and "
-        "that the problem is bounded below."
+        "A NaN or an infinity appeared: check the data, its labels and its range, and the start."
+    ),
+    Status.NO_MINIMUM: (
+        "There is no minimum: the objective is unbounded below, or only nears its lowest value as x "
+        "grows without limit, as with separable classes. Add a penalty or a constraint."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range: repeat the call outside jit and vmap to see which."
@@ -64,26 +68,31 @@ class ConvergenceWarning(UserWarning):
 
 @exportable
 class Counts(Struct):
-    """Calls of the oracle: values of f, gradients of f, and proxes of Ψ.
+    """Calls of the oracle: values of f, gradients of f, proxes of Ψ, and products with f's Hessian.
 
-    A gradient reuses the forward pass of a counted value, so for least squares `f + grad` is the
-    number of matrix-vector products.
+    A gradient reuses the forward pass of a counted value, so for least squares `f + grad + 2·hessian`
+    is the number of matrix-vector products.
     """
 
     f: Array
     grad: Array
     prox: Array
+    hessian: Any = np.int32(0)
 
     @staticmethod
     def zero() -> "Counts":
         """No calls."""
-        return Counts(*[jnp.zeros((), jnp.int32)] * 3)
+        return Counts(*[jnp.zeros((), jnp.int32)] * 4)
 
-    def plus(self, f: Any = 0, grad: Any = 0, prox: Any = 0) -> "Counts":
+    def plus(self, f: Any = 0, grad: Any = 0, prox: Any = 0, hessian: Any = 0) -> "Counts":
         """These counts with further calls, given as integers or booleans."""
-        return Counts(
-            self.f + jnp.int32(f), self.grad + jnp.int32(grad), self.prox + jnp.int32(prox)
-        )
+        return tree.add(self, Counts(*map(jnp.int32, (f, grad, prox, hessian))))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Pickles of version 1 have no `hessian`."""
+        vars(self).update(fields)
+        if "hessian" not in fields:
+            vars(self)["hessian"] = 0 * self.f
 
 
 @exportable

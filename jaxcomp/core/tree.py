@@ -2,13 +2,14 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 PyTree = Any
 Scalar = Array | float
@@ -30,6 +31,34 @@ def size(x: PyTree) -> int:
     return sum(jnp.size(leaf) for leaf in jax.tree.leaves(x))
 
 
+def real_size(x: PyTree) -> int:
+    """The number of real coordinates."""
+    return sum(jnp.size(leaf) * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+
+
+def split(x: PyTree) -> PyTree:
+    """`x` with each complex leaf as a stack of its real and imaginary parts."""
+    return jax.tree.map(lambda a: jnp.stack([a.real, a.imag]) if jnp.iscomplexobj(a) else a, x)
+
+
+def join(parts: PyTree, like: PyTree) -> PyTree:
+    """The inverse of `split`."""
+    return jax.tree.map(
+        lambda a, b: jax.lax.complex(a[0], a[1]) if jnp.iscomplexobj(b) else a, parts, like
+    )
+
+
+def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """The real coordinates of `x` as one vector, and the way back."""
+    flat, restore = ravel_pytree(split(x))
+    return flat, lambda flat: join(restore(flat), x)
+
+
+def conj(x: PyTree) -> PyTree:
+    """The complex conjugate."""
+    return jax.tree.map(jnp.conj, x)
+
+
 def add(x: PyTree, y: PyTree) -> PyTree:
     """x + y."""
     return jax.tree.map(operator.add, x, y)
@@ -41,8 +70,13 @@ def sub(x: PyTree, y: PyTree) -> PyTree:
 
 
 def multiply(x: PyTree, y: PyTree) -> PyTree:
-    """The product, entry by entry."""
-    return jax.tree.map(operator.mul, x, y)
+    """The product, entry by entry. `y` may be real where `x` is complex."""
+    return jax.tree.map(lambda a, b: a * b.astype(a.dtype), x, y)
+
+
+def divide(x: PyTree, y: PyTree) -> PyTree:
+    """The quotient, entry by entry, by a real `y`."""
+    return jax.tree.map(lambda a, b: a * (1 / b).astype(a.dtype) if jnp.iscomplexobj(a) else a / b, x, y)
 
 
 def scale(a: Scalar, x: PyTree) -> PyTree:
@@ -103,11 +137,11 @@ def all_finite(x: PyTree) -> Array:
     return all_true(jax.tree.map(jnp.isfinite, x))
 
 
-def scatter_pattern(x: PyTree) -> PyTree:
+def scatter_pattern(x: PyTree, seed: Array | int = 0) -> PyTree:
     """Fixed numbers in (0, 1] shaped like `x`, irregular enough to stand in for random ones."""
 
     def pattern(index: int, leaf: Array) -> Array:
-        bits = jnp.full((), index + 1, jnp.uint32)
+        bits = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(7919) + np.uint32(index + 1)
         for axis in range(leaf.ndim):
             bits = jnp.broadcast_to(bits, leaf.shape) * np.uint32(40503)
             bits += jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)

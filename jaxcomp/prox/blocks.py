@@ -1,5 +1,6 @@
 """Rules that apply penalties to separate parts of x: to leaves, or to slices along an axis."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -43,10 +44,17 @@ class PerLeaf(Penalty):
         return tree.total(self._each(lambda penalty, part: penalty.value(part), x))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        if common.is_metric(step):
-            steps = spread("step", step, v)
-            return self._each(lambda penalty, part, step: penalty.prox(part, step), v, steps)
-        return self._each(lambda penalty, part: penalty.prox(part, step), v)
+        if not common.is_metric(step):
+            return self._each(lambda penalty, part: penalty.prox(part, step), v)
+        steps = spread("step", step, v)
+        # A part with one step of its own keeps it as one, since its prox may take no metric.
+        with contextlib.suppress(ValueError, TypeError):
+            jax.tree.structure(self.penalties, _is_penalty).flatten_up_to(step)
+            steps = step
+        return self._each(lambda penalty, part, step: penalty.prox(part, step), v, steps)
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        return self._each(lambda penalty, part: penalty.coarsen(part), diagonal)
 
     @property
     def convexity(self) -> Scalar:
@@ -88,6 +96,10 @@ class AlongAxis(Penalty):
 
         v = common.variable(v)
         return jax.tree.map(apply, v, spread("step", step, v))
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        vector = jnp.ones(2)
+        return diagonal if jnp.ndim(self.penalty.coarsen(vector)) else tree.max_abs(diagonal)
 
     @property
     def convexity(self) -> Scalar:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.inputs import Requirement, as_arrays, spread
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Penalty, Weighable
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
@@ -30,7 +30,7 @@ def _shrinkage(norm: Array, weight: Array, step: Array) -> Array:
     return jnp.where(dropped, 0, 1 - ratio(threshold, jnp.where(norm == 0, 1, norm)))
 
 
-class GroupLasso(Penalty):
+class GroupLasso(Weighable):
     """Σ weight_g·‖x_g‖. Subclasses say what the groups are."""
 
     weight: PyTree
@@ -167,7 +167,7 @@ class LabelledGroups(GroupLasso):
         return jax.tree.map(lambda labels: numbers[labels], self._labels(x))
 
 
-class SparseGroupLasso(Penalty):
+class SparseGroupLasso(Weighable):
     """Σ l1ᵢ·|xᵢ| + Σ weight_g·‖x_g‖."""
 
     lasso: L1

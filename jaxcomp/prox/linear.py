@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement, as_arrays
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Penalty, Weighable
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
@@ -105,7 +105,7 @@ def _onto_section(
     return polish(jnp.clip(shifted, lower, upper), start - theta * push)
 
 
-class Plane(Penalty):
+class Plane(Weighable):
     """The indicator of ⟨normal, x⟩ = offset, or of ⟨normal, x⟩ ≤ offset."""
 
     normal: PyTree
@@ -141,7 +141,7 @@ def _array(value: Any) -> Any:
     return value if hasattr(value, "dtype") else np.asarray(value)
 
 
-class BoxSection(Penalty):
+class BoxSection(Weighable):
     """The indicator of the part of a box that lies in a hyperplane."""
 
     box: Box

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement, as_arrays, spread
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Penalty, Weighable
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
@@ -33,7 +33,7 @@ def _increasing(v: Array, step: Array) -> Array:
     return denoise(v, step, number(0, v), number(jnp.inf, v))
 
 
-class TotalVariation(Penalty):
+class TotalVariation(Weighable):
     """Σ weightᵢ·|xᵢ₊₁ − xᵢ|."""
 
     weight: PyTree
@@ -74,7 +74,7 @@ class FusedLasso(Penalty):
         return self.lasso.prox(self.variation.prox(v, step), step)
 
 
-class Monotone(Penalty):
+class Monotone(Weighable):
     """The indicator of non-decreasing, or of non-increasing, vectors."""
 
     sign: int = static()

@@ -63,7 +63,14 @@ class Rule(Penalty):
         return self.penalty.separable
 
 
-class Scaled(Rule):
+class StepRule(Rule):
+    """A rule that hands its step on, and so takes whatever metric its penalty does."""
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        return self.penalty.coarsen(diagonal)
+
+
+class Scaled(StepRule):
     """factor·Ψ(x)."""
 
     factor: Scalar
@@ -86,7 +93,7 @@ class Scaled(Rule):
         return self.factor * self.penalty.convexity
 
 
-class Translated(Rule):
+class Translated(StepRule):
     """Ψ(x − center)."""
 
     center: PyTree
@@ -106,7 +113,7 @@ class Translated(Rule):
         return tree.add(self.penalty.prox(tree.sub(v, center), step), center)
 
 
-class PlusLinear(Rule):
+class PlusLinear(StepRule):
     """Ψ(x) + Re⟨slope, x⟩."""
 
     slope: PyTree

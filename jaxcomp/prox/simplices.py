@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Penalty, Weighable
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
 from jaxcomp.prox.common import flatten, number, polish, ratio
@@ -75,7 +75,7 @@ def _onto_simplex(v: Array, step: Array, radius: Array) -> Array:
     return cut(ratio(v, step), step, radius)[1]
 
 
-class Simplex(Penalty):
+class Simplex(Weighable):
     """The indicator of x ≥ 0, Σ xᵢ = radius."""
 
     radius: Scalar
@@ -96,7 +96,7 @@ class Simplex(Penalty):
         return restore(_onto_simplex(flat, common.flat_step(step, v), number(self.radius, v)))
 
 
-class L1Ball(Penalty):
+class L1Ball(Weighable):
     """The indicator of Σ |xᵢ| ≤ radius."""
 
     radius: Scalar
@@ -120,7 +120,7 @@ class L1Ball(Penalty):
         return restore(jnp.where(inside, flat, common.times(size, common.phase(flat))))
 
 
-class LInf(Penalty):
+class LInf(Weighable):
     """weight·max |xᵢ|."""
 
     weight: Scalar

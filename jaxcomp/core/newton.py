@@ -1,0 +1,230 @@
+"""The proximal Newton step: the d that minimises ⟨∇f(x), d⟩ + ½⟨∇²f(x)·d, d⟩ + Ψ(x + d).
+
+This is the paper's model (2.7) with the Hessian for L·B. No prox is exact in that metric, so the
+model is minimised through its forward-backward envelope (Patrinos, Stella and Bemporad): a gradient
+step picks a smooth piece of Ψ, a linear solve finds the minimum on that piece, and a line search
+stops at whichever kink comes in the way. The search takes proxes, but no Hessian product.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, hessian, jacobians, krylov, tree
+from jaxcomp.core.face import Face, forward_point
+from jaxcomp.core.hessian import Hessian, Scales
+from jaxcomp.core.jacobians import Product
+from jaxcomp.core.metric import Measured
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.solution import Counts
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree
+
+_FORCING = 3e-3  # the share of the model's residual that may remain
+_MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits
+
+
+class Request(Struct):
+    """What a Newton step needs to know of the solve.
+
+    Attributes:
+        value: φ(x).
+        height: the size of φ's changes: |φ(x)| and its fall so far.
+        diagonal: the last estimate of the Hessian's diagonal.
+        budget: the products after which to give up; 0 only measures the scales.
+        seed: a number that differs from one request to the next.
+    """
+
+    x: PyTree
+    value: Array
+    height: Array
+    diagonal: PyTree
+    budget: Array
+    seed: Array
+
+
+class Newton(Struct):
+    """A Newton step, or as much of it as the budget allowed.
+
+    Attributes:
+        step: d.
+        turn: ∇²f(x)·d.
+        gain: the fall in φ that the model predicts, half the square of Newton's decrement.
+        solved: whether d minimises the model.
+        slope: a subgradient of φ next to x.
+        L: f's curvature along the steps that were tried, relative to the measured metric.
+        cost: about the number of first-order trials that would take as long.
+    """
+
+    step: PyTree
+    turn: PyTree
+    gain: Array
+    solved: Array
+    slope: PyTree
+    L: Array
+    cost: Array
+    scales: Scales
+    counts: Counts
+
+
+def first_diagonal(problem: Problem, x: PyTree) -> PyTree:
+    """The estimate of the diagonal before any is measured."""
+    return problem.metric.entries(x)
+
+
+def newton_step(problem: Problem, request: Request) -> Newton:
+    """Measure the scales at `request.x`, and minimise the model there."""
+    x = request.x
+    H = Hessian.at(problem, x)
+    scales = H.scales(request.diagonal, jnp.clip(request.budget // 16, 3, 32), request.seed)
+    problem = problem.replace(metric=Measured.of(problem.penalty, scales.diagonal))
+    zero, zeros = jnp.zeros_like(request.value), tree.zeros_like(x)
+    counts = Counts.zero().plus(f=1, grad=1, hessian=scales.products)
+    # Columns come in batches, which take about a quarter of the time.
+    cost = 2 + scales.products // (1 if H.matrix is None else 4)
+    first = Newton(zeros, zeros, zero, jnp.asarray(False), H.gradient, zero + 2, cost, scales, counts)
+
+    limit = counts.hessian + request.budget
+
+    def unfinished(now: Newton) -> Array:
+        return ~now.solved & (now.counts.hessian < limit) & jnp.isfinite(now.gain)
+
+    def improve(now: Newton) -> Newton:
+        new = _improve(problem, H, request, now, limit - now.counts.hessian)
+        return new.replace(slope=tree.where(now.counts.prox == 0, new.slope, now.slope))
+
+    return lax.stop_gradient(control.while_loop(unfinished, improve, first))
+
+
+def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: Array) -> Newton:
+    """One pass: a gradient step on the model, a solve on its piece, and the line search."""
+    x, eps, metric, L = H.x, tree.epsilon(H.x), problem.metric, now.L
+    steps = jax.tree.map(lambda b: 1 / (L * b), metric.entries(x))
+    y, G = tree.add(x, now.step), tree.add(H.gradient, now.turn)
+    v = forward_point(y, tree.scale(-1, tree.multiply(G, steps)))
+    z, jacobian, shrinkage = _linearize_prox(problem, v, 1 / L)
+    h = tree.sub(z, y)
+    Hh = H.times(h)
+    face = Face.of(jacobian, steps, now.scales.diagonal, x)
+    push = jacobian(tree.multiply(tree.add(G, Hh), steps))
+    rhs = tree.scale(-1, face.in_units(tree.add(push, shrinkage)))
+
+    size = tree.norm(tree.divide(x, face.units))
+    # A gradient is a sum of terms of about this size, and their rounding has no direction.
+    terms = jnp.sqrt(abs(request.value)) + tree.norm(face.in_units(shrinkage))
+    terms = jnp.fmin(terms, request.height / size / eps**0.5)
+    # If x is far larger than φ's changes, its entries cancel, and small residuals hide large gains.
+    cancellation = jnp.fmin(1, jnp.sqrt(request.height) / size)
+    system = krylov.System(
+        times=lambda u: face.times(H.times, u),
+        matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
+        sizes=tree.divide(now.scales.sizes, face.units),
+        noise=4 * eps * terms,
+        forcing=jnp.maximum(_FORCING * cancellation, 100 * eps),
+        kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size, 1) / 16,
+    )
+    found = krylov.solve(system, rhs, left)
+    p, Hp = tree.add(h, found.move), tree.add(Hh, found.turn)
+
+    # The envelope is convex along p, and below the model, only if L bounds the curvature.
+    curvature = jnp.fmax(
+        tree.inner(h, Hh) / metric.squared_norm(h), tree.inner(p, Hp) / metric.squared_norm(p)
+    )
+    valid = ~(curvature > 0.9 * L)
+    weights = tree.sub(tree.divide(p, steps), Hp)
+
+    def mapping(tau: Array) -> PyTree:
+        """t times the model's gradient mapping at y + τ·p."""
+        point, pull = tree.add_scaled(y, tau, p), tree.multiply(tree.add_scaled(G, tau, Hp), steps)
+        v = tree.sub(point, pull)
+        return _above_rounding(tree.add(pull, tree.sub(v, problem.prox(v, 1 / L))), v)
+
+    gain = found.gain + L * metric.squared_norm(h) / 2
+    tau, rest, proxes = _line_search(mapping, weights, 2 * gain, h)
+    tau = jnp.where(valid, tau, 0)
+    slope = tree.sub(Hh, tree.divide(h, steps))
+    reference = tree.where(now.counts.prox == 0, slope, now.slope)
+    remaining = tree.norm(face.in_units(rest))
+    small = remaining <= 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
+    done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
+    return now.replace(
+        step=tree.add_scaled(now.step, tau, p),
+        turn=tree.add_scaled(now.turn, tau, Hp),
+        gain=now.gain + tau * (2 - tau) * gain,
+        solved=(tau == 1) & done,
+        slope=slope,
+        L=jnp.where(valid, L, 2 * curvature),
+        cost=now.cost + 1 + found.products + proxes // 4,
+        counts=now.counts.plus(hessian=1 + found.products, prox=1 + proxes),
+    )
+
+
+def _linearize_prox(problem: Problem, v: PyTree, length: Array) -> tuple[PyTree, Product, PyTree]:
+    """z = prox(v), products with its Jacobian J, and J·(v − z).
+
+    The last is also how z changes with the length of the step. Taken that way it is free of v's
+    rounding, which would drown a small gradient along nearly dependent columns.
+    """
+
+    def prox(pair: tuple[PyTree, Array]) -> PyTree:
+        return problem.prox(pair[0], length * pair[1])
+
+    one = control.vary_like(jnp.ones_like(length), v)
+    if jacobians.has_forward_mode(prox, (v, one)):
+        z, product = jax.linearize(prox, (v, one))
+        return z, lambda u: product((control.vary_like(u, v), 0 * one)), product((tree.zeros_like(v), -one))
+
+    def jacobian(u: PyTree) -> PyTree:
+        return jacobians.difference(lambda v: prox((v, one)), v, u)
+
+    z = prox((v, one))
+    return z, jacobian, jacobian(tree.sub(v, z))
+
+
+def _face_matrix(face: Face, matrix: Array, x: PyTree) -> Array:
+    """K from the dense Hessian."""
+    restore = tree.ravel(x)[1]
+
+    def times(v: PyTree) -> PyTree:
+        return restore(jnp.matmul(matrix, tree.ravel(v)[0], precision="highest"))
+
+    return hessian.as_matrix(lambda u: face.times(times, u)[0], x, len(matrix))
+
+
+def _line_search(
+    mapping: Callable[[Array], PyTree], weights: PyTree, steepness: Array, like: PyTree
+) -> tuple[Array, PyTree, Array]:
+    """τ ≤ 1 at which the envelope's slope ⟨mapping(τ), weights⟩ is about zero, by bisection.
+
+    Returns τ, the mapping there, and the number of proxes. The slope starts at about −steepness.
+    """
+
+    def bisect(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, _, _, _, count = carry
+        wide = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), high / 16)
+        tau = jnp.where(count == 0, 1, jnp.where(high > 4 * low, wide, (low + high) / 2))
+        rest = mapping(tau)
+        slope = tree.inner(rest, weights)
+        good = (slope <= steepness / 8) & ((count == 0) | (slope >= -steepness / 8))
+        good |= (count > 0) & ((tau <= low) | (tau >= high))
+        low, high = jnp.where(slope < 0, tau, low), jnp.where(slope < 0, high, tau)
+        return low, high, tau, rest, good, count + 1
+
+    zero = jnp.zeros_like(steepness)
+    first = (zero, zero + 1, zero, like, jnp.asarray(False), jnp.int32(0))
+    _, _, tau, rest, _, count = control.while_loop(
+        lambda now: ~now[4] & (now[5] < _MAX_SEARCH), bisect, first
+    )
+    return tau, rest, count
+
+
+def _above_rounding(h: PyTree, x: PyTree) -> PyTree:
+    """`h`, with zeros for the entries that the rounding of `x` could explain."""
+    eps = tree.epsilon(x)
+    return jax.tree.map(lambda h, x: jnp.where(abs(h) > 2 * eps * abs(x), h, 0), h, x)
+
+
+def _first_positive(*values: Array | float) -> Array:
+    return jnp.select([value > 0 for value in values[:-1]], list(values[:-1]), values[-1])

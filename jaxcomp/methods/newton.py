@@ -1,0 +1,69 @@
+"""The proximal Newton method: the paper's gradient method with the Hessian for B."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, newton, tree
+from jaxcomp.core.newton import Newton
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.tree import PyTree
+from jaxcomp.methods.envelope import Envelope, EnvelopeState
+
+_BUDGET = 500  # Hessian products in a `step` outside `minimize`
+
+
+class ProxNewtonState(EnvelopeState):
+    """Attributes:
+    stale: whether x has moved since the last Newton step was computed.
+    diagonal: the last estimate of the Hessian's diagonal.
+    """
+
+    stale: Array
+    diagonal: PyTree
+
+
+class ProxNewton(Envelope):
+    """Second-order steps for any smooth f, convex or not, and any penalty.
+
+    An iteration minimises f's quadratic model plus Ψ, with the dense Hessian for up to 64 variables
+    and with Hessian products for more. It is the remedy for uncentred or collinear columns, which no
+    diagonal metric cures. A step that gains too little is shortened towards a gradient step.
+
+    Args:
+        L0: the first estimate of f's Lipschitz constant, which the Hessian replaces.
+        gamma_u: the factor by which L grows after a rejected gradient step.
+        gamma_d: the largest factor by which L falls after an accepted step.
+
+    >>> import jaxcomp as jc
+    >>> years, sales = jnp.arange(2001.0, 2005.0), jnp.array([3.0, 5.0, 7.0, 9.0])
+    >>> def f(line):
+    ...     return jnp.sum((line[0] + line[1] * years - sales) ** 2)
+    >>> jc.minimize(f, jnp.zeros(2), method=ProxNewton()).x.round().tolist()
+    [-3999.0, 2.0]
+    """
+
+    def init(self, problem: Problem, x0: PyTree) -> ProxNewtonState:
+        fields = self.first_fields(problem, x0)
+        diagonal = newton.first_diagonal(problem, fields["x"])
+        return ProxNewtonState(**fields, stale=jnp.asarray(True), diagonal=diagonal)
+
+    def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
+        def renewed() -> ProxNewtonState:
+            height, budget = abs(state.value), jnp.int32(_BUDGET)
+            request = newton.Request(state.x, state.value, height, state.diagonal, budget, state.counts.grad)
+            step = newton.newton_step(problem, request)
+            counted = state.replace(counts=tree.add(state.counts, step.counts))
+            return self.adopt(problem, counted, step, height)
+
+        return self.trial(problem, control.when(state.stale, renewed, state))
+
+    def trial(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
+        state = self.attempt(problem, state, state.newton)
+        return state.replace(stale=state.accepted)
+
+    def wants_newton(self, state: ProxNewtonState) -> Array:
+        return state.stale
+
+    def adopt(self, problem: Problem, state: ProxNewtonState, newton: Newton, height: Array) -> ProxNewtonState:
+        state = super().adopt(problem, state, newton, height)
+        return state.replace(stale=jnp.asarray(False), diagonal=newton.scales.diagonal)
