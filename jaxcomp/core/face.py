@@ -28,11 +28,13 @@ class Face:
     Attributes:
         jacobian: products with J.
         steps: t, for each coordinate.
+        bend: the curvature of Ψ itself, in units of 1/t.
         units: the change in each coordinate that counts as 1.
     """
 
     jacobian: Product
     steps: PyTree
+    bend: Array
     units: PyTree
 
     @staticmethod
@@ -41,11 +43,16 @@ class Face:
         root = jax.tree.map(jnp.sqrt, steps)
         probe = jax.tree.map(lambda noise, leaf: jnp.zeros_like(leaf) + noise - 0.5, tree.scatter_pattern(x), x)
         free = tree.divide(jacobian(tree.multiply(probe, root)), root)
-        # The curvature of Ψ itself. Less than rounding shows nothing.
         bend = lax.stop_gradient(tree.inner(free, tree.sub(probe, free)) / tree.inner(free, free))
         bend = jnp.where(bend > 16 * tree.epsilon(x), jnp.minimum(bend, 1), 0)
         units = jax.tree.map(lambda t, d: lax.rsqrt(d + bend / t), steps, diagonal)
-        return Face(jacobian, steps, units)
+        return Face(jacobian, steps, bend, units)
+
+    def inverse(self, diagonal: PyTree) -> PyTree:
+        """The reciprocals of K's diagonal, if H's were `diagonal`."""
+        return jax.tree.map(
+            lambda t, d, unit: 1 / ((d + self.bend / t) * unit * unit), self.steps, diagonal, self.units
+        )
 
     def move(self, u: PyTree) -> PyTree:
         """The move in x that `u` stands for."""

@@ -16,7 +16,14 @@ from jaxcomp.core.tree import PyTree
 # Up to this many real variables the Hessian is formed. Its eigenvalues then cost under 1 ms.
 _DENSE = 64
 _COLUMNS = 16  # that are formed at once, each with its own copy of f's intermediate arrays
+_LEAST_PROBES, _MOST_PROBES = 3, 32
+_POWERS = 6  # steps of the power method, to find a dominant direction
 _MAX_ROUNDS = 8  # of equilibration. Each at least halves the exponent of the worst scale.
+
+
+def is_dense(problem: Problem, x: PyTree) -> bool:
+    """Whether the Hessian is formed. Forming it would gather what is sharded."""
+    return 0 < tree.real_size(x) <= _DENSE and not control.is_sharded((x, problem))
 
 
 class Scales(Struct):
@@ -24,12 +31,15 @@ class Scales(Struct):
 
     Attributes:
         diagonal: D, positive and shaped like x, such that D^-½·H·D^-½ has entries of about 1.
+        bulk: the same for H less its dominant direction, if it has one. Uncentred columns give it
+            one, which hides their spreads from D and costs conjugate gradients a single step.
         sizes: the size of each variable, or if that is more, the change in it that has as much
             effect on its gradient as the other variables have. A zero so gets a size too.
         products: the Hessian products that measuring took.
     """
 
     diagonal: PyTree
+    bulk: PyTree
     sizes: PyTree
     products: Array
 
@@ -55,18 +65,19 @@ class Hessian:
             image = product(control.vary_like(v, x))
             return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), image)
 
-        if not 0 < tree.real_size(x) <= _DENSE or control.is_sharded((x, problem)):
+        if not is_dense(problem, x):
             return Hessian(x, gradient, times, None)
         return Hessian(x, gradient, times, as_matrix(times, x, _COLUMNS if batched else None))
 
-    def scales(self, guess: PyTree, probes: Array, seed: Array) -> Scales:
-        """The scales, with `guess` for the diagonal wherever f shows no curvature."""
+    def scales(self, guess: PyTree, work: Array) -> Scales:
+        """The scales, with `guess` for the diagonal wherever f shows no curvature.
+
+        The more `work` a solve has done, in gradients and products, the more probes it can afford.
+        """
         if self.matrix is not None:
             return _read_scales(self.matrix, self.x, guess)
-        diagonal, products = _equilibrate(self.times, self.x, guess, probes, seed)
-        pull = self.times(tree.multiply(_signs(self.x, seed), self.x))
-        sizes = jax.tree.map(lambda x, p, d: jnp.maximum(abs(x), abs(p) / d), self.x, pull, diagonal)
-        return Scales(diagonal, sizes, products + 1)
+        probes = jnp.clip(work // 64, _LEAST_PROBES, _MOST_PROBES)
+        return _probe_scales(self.times, self.x, guess, probes, seed=work)
 
 
 def as_matrix(times: Product, x: PyTree, batch: int | None) -> Array:
@@ -98,7 +109,43 @@ def _read_scales(matrix: Array, x: PyTree, guess: PyTree) -> Scales:
     pull = jnp.sum(H * abs(flat)[None], axis=1) / jnp.where(D > 0, D, jnp.inf)
     diagonal = jax.tree.map(lambda new, old: _usable(abs(new), old), restore(D), guess)
     sizes = jax.tree.map(jnp.abs, restore(jnp.maximum(abs(flat), pull)))
-    return Scales(diagonal, sizes, jnp.int32(flat.size))
+    return Scales(diagonal, diagonal, sizes, jnp.int32(flat.size))
+
+
+def _probe_scales(times: Product, x: PyTree, guess: PyTree, probes: Array, seed: Array) -> Scales:
+    """From random products: first the diagonal, then the bulk if it differs and may be afforded."""
+
+    def measure(carry: tuple[Scales, PyTree, Array]) -> tuple[Scales, PyTree, Array]:
+        scales, top, phase = carry
+
+        def deflated(v: PyTree) -> PyTree:
+            return tree.add_scaled(times(v), -tree.inner(top, v), top)
+
+        D, count = _equilibrate(deflated, x, scales.diagonal, probes, seed + scales.products)
+        root = jax.tree.map(jnp.sqrt, D)
+
+        def dominant() -> tuple[PyTree, Array]:
+            """u such that H − u·uᵀ is the Schur complement along the top eigenvector, and whether that matters."""
+
+            def power(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+                v = tree.divide(pair[1], D)
+                v = tree.scale(1 / tree.norm(tree.multiply(v, root)), v)
+                return v, times(v)
+
+            v, image = control.repeat(_POWERS, power, (x, tree.multiply(_signs(x, seed), root)))
+            top = tree.scale(lax.rsqrt(tree.inner(v, image)), image)
+            return top, tree.norm(tree.divide(top, root)) ** 4 > tree.real_size(x) / 4
+
+        wanted = (phase == 0) & (probes > _LEAST_PROBES)
+        top, again = control.when(wanted, dominant, (top, jnp.asarray(False)))
+        diagonal = tree.where(phase == 0, D, scales.diagonal)
+        products = scales.products + count + _POWERS * jnp.int32(wanted)
+        return scales.replace(diagonal=diagonal, bulk=D, products=products), top, 2 - jnp.int32(again)
+
+    first = (Scales(guess, guess, None, jnp.int32(1)), tree.zeros_like(x), jnp.int32(0))
+    scales = control.while_loop(lambda now: now[2] < 2, measure, first)[0]
+    pull = tree.divide(times(tree.multiply(_signs(x, seed), x)), scales.diagonal)
+    return scales.replace(sizes=jax.tree.map(lambda x, p: jnp.maximum(abs(x), abs(p)), x, pull))
 
 
 def _equilibrate(

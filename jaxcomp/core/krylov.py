@@ -21,17 +21,23 @@ class System:
         times: u → K·u, and the `move` and `turn` of u, which are linear in it.
         matrix: K, if it is small. It only preconditions: forming it rounds away the curvature
             along nearly dependent columns, which products keep.
+        weights: the preconditioner otherwise, a diagonal.
         sizes: what each entry of the residual should be small against.
+        share: of those sizes, that is small.
         noise: a slope that is only rounding. Along a direction without curvature it is ignored.
         forcing: the share of the residual that may remain.
+        enough: a residual that may remain in any case.
         kick: the least distance to go along a direction of negative curvature.
     """
 
     times: Callable[[PyTree], tuple[PyTree, PyTree, PyTree]]
     matrix: Array | None
+    weights: PyTree
     sizes: PyTree
+    share: Array
     noise: Array
     forcing: Array
+    enough: Array
     kick: Array
 
 
@@ -66,7 +72,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
         return tree.max_abs(jax.tree.map(lambda r, s: abs(r) / (s + floor), residual, system.sizes))
 
     # A block of variables with a far larger loss must not hide the others' residual.
-    allowed = jnp.maximum(worst(rhs) / 10, eps**0.5 / 100)
+    allowed = jnp.maximum(worst(rhs) / 10, system.share)
     z = precondition(rhs)
     energy = tree.inner(rhs, z)
 
@@ -83,7 +89,10 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
         residual = tree.add_scaled(run.residual, -alpha, image)
         z = precondition(residual)
         new = tree.inner(residual, z)
-        small = (new <= system.forcing**2 * energy) & (worst(residual) <= allowed)
+        small = new <= system.forcing**2 * energy
+        if system.matrix is None:
+            small |= tree.norm(residual) <= system.enough
+        small &= worst(residual) <= allowed
         return Run(
             move=tree.add_scaled(run.move, alpha, move),
             turn=tree.add_scaled(run.turn, alpha, turn),
@@ -108,7 +117,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
 def _preconditioner(system: System, rhs: PyTree, noise: Array) -> tuple[Product, PyTree, Array]:
     """|K|⁻¹ if K is known, a way out of a saddle point, and whether K is indefinite."""
     if system.matrix is None:
-        return lambda r: r, tree.zeros_like(rhs), jnp.asarray(False)
+        return lambda r: tree.multiply(r, system.weights), tree.zeros_like(rhs), jnp.asarray(False)
     flat, restore = tree.ravel(rhs)
     values, vectors = jnp.linalg.eigh(system.matrix)
     eps = tree.epsilon(flat)

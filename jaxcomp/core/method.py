@@ -98,9 +98,9 @@ class Guided(Backtracking):
         """Whether the next trial should wait for one."""
         raise NotImplementedError
 
-    def budget(self, state: Any, most: Array) -> Array:
-        """The Hessian products that it is worth."""
-        return most
+    def budget(self, problem: Problem, state: Any, work: Array) -> Array:
+        """The Hessian products that it is worth, after `work` gradients and products."""
+        return jnp.full_like(work, jnp.iinfo(work.dtype).max)
 
     def adopt(self, problem: Problem, state: Any, newton: Any, height: Array) -> Any:
         """The state whose next trial is the step `newton`. `height` is the size of φ's changes."""

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, inputs, tree
+from jaxcomp.core import control, hessian, inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
-from jaxcomp.core.newton import Newton
+from jaxcomp.core.newton import Newton, Request
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import UNDECIDED, Check, Plateau, StoppingRule, first_status
@@ -91,8 +91,9 @@ class NearMinimum(StoppingRule):
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
         memo, tol = check.memo, self._tol(state)
-        # A method that will take the step can be tested sooner.
-        due = _is_within(state, jnp.where(self.guided, tol**0.75, tol))
+        # A method that will take an exact Newton step can be tested sooner.
+        sooner = self.guided and hessian.is_dense(problem, state.x)
+        due = _is_within(state, tol**0.75 if sooner else tol)
         due |= state.residual <= tol**2 * memo.start.residual
         due &= state.residual + state.rounding <= memo.below
         if not self.guided:
@@ -107,13 +108,12 @@ class NearMinimum(StoppingRule):
         status = first_status((done, Status.CONVERGED), (due, UNDECIDED))
         return Check(state.residual, status, check.counts, memo)
 
-    def judge(self, problem: Problem, state: State, check: Check, newton: Newton) -> Check:
+    def judge(self, problem: Problem, state: State, check: Check, request: Request, newton: Newton) -> Check:
         memo, tol, eps = check.memo, self._tol(state), tree.epsilon(state.x)
         D, value = newton.scales.diagonal, abs(state.value)
-        # A minimum of zero has no size of its own, nor has a variable that ends at zero.
-        fall = jnp.maximum(memo.start.value - state.value, 0)
+        # A variable that ends at zero has no size of its own.
         sizes = tree.add_scaled(newton.scales.sizes, tol**1.5, memo.start.sizes)
-        level = newton.gain <= tol * jnp.maximum(value, tol**0.5 * fall)
+        level = newton.gain <= tol * request.level
         moved = _largest_ratio(newton.step, sizes)
 
         seen = jnp.stack([state.value, newton.gain, moved])

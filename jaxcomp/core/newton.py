@@ -31,18 +31,30 @@ class Request(Struct):
 
     Attributes:
         value: φ(x).
-        height: the size of φ's changes: |φ(x)| and its fall so far.
+        fall: how far φ has fallen so far.
+        tol: the tolerance of the solve.
         diagonal: the last estimate of the Hessian's diagonal.
         budget: the products after which to give up; 0 only measures the scales.
-        seed: a number that differs from one request to the next.
+        work: the gradients and products of the solve so far.
     """
 
     x: PyTree
     value: Array
-    height: Array
+    fall: Array
+    tol: Array
     diagonal: PyTree
     budget: Array
-    seed: Array
+    work: Array
+
+    @property
+    def height(self) -> Array:
+        """The size of φ's changes."""
+        return abs(self.value) + self.fall
+
+    @property
+    def level(self) -> Array:
+        """|φ|, which `tol` is relative to. A minimum of zero takes its size from the fall."""
+        return jnp.maximum(abs(self.value), jnp.sqrt(self.tol) * self.fall)
 
 
 class Newton(Struct):
@@ -53,6 +65,7 @@ class Newton(Struct):
         turn: ∇²f(x)·d.
         gain: the fall in φ that the model predicts, half the square of Newton's decrement.
         solved: whether d minimises the model.
+        cut: whether a kink cut the last pass short. The next then needs only a rough solve.
         slope: a subgradient of φ next to x.
         L: f's curvature along the steps that were tried, relative to the measured metric.
         cost: about the number of first-order trials that would take as long.
@@ -62,6 +75,7 @@ class Newton(Struct):
     turn: PyTree
     gain: Array
     solved: Array
+    cut: Array
     slope: PyTree
     L: Array
     cost: Array
@@ -78,13 +92,13 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     """Measure the scales at `request.x`, and minimise the model there."""
     x = request.x
     H = Hessian.at(problem, x)
-    scales = H.scales(request.diagonal, jnp.clip(request.budget // 16, 3, 32), request.seed)
+    scales = H.scales(request.diagonal, request.work)
     problem = problem.replace(metric=Measured.of(problem.penalty, scales.diagonal))
     zero, zeros = jnp.zeros_like(request.value), tree.zeros_like(x)
     counts = Counts.zero().plus(f=1, grad=1, hessian=scales.products)
     # Columns come in batches, which take about a quarter of the time.
     cost = 2 + scales.products // (1 if H.matrix is None else 4)
-    first = Newton(zeros, zeros, zero, jnp.asarray(False), H.gradient, zero + 2, cost, scales, counts)
+    first = Newton(zeros, zeros, zero, jnp.asarray(False), jnp.asarray(False), H.gradient, zero + 2, cost, scales, counts)
 
     limit = counts.hessian + request.budget
 
@@ -115,23 +129,27 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     # A gradient is a sum of terms of about this size, and their rounding has no direction.
     terms = jnp.sqrt(abs(request.value)) + tree.norm(face.in_units(shrinkage))
     terms = jnp.fmin(terms, request.height / size / eps**0.5)
-    # If x is far larger than φ's changes, its entries cancel, and small residuals hide large gains.
-    cancellation = jnp.fmin(1, jnp.sqrt(request.height) / size)
+    # If x is far larger than φ shows, its entries cancel, and a small residual hides a large gain.
+    spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
+    cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
+    enough = size * jnp.minimum(request.tol, jnp.sqrt(request.tol) * cancellation**2 / 32)
     system = krylov.System(
         times=lambda u: face.times(H.times, u),
         matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
+        weights=face.inverse(now.scales.bulk),
         sizes=tree.divide(now.scales.sizes, face.units),
+        share=jnp.sqrt(request.tol) / 16,
         noise=4 * eps * terms,
-        forcing=jnp.maximum(_FORCING * cancellation, 100 * eps),
+        forcing=jnp.maximum(jnp.where(now.cut, 0.3, _FORCING) * cancellation, 100 * eps),
+        enough=enough,
         kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size, 1) / 16,
     )
-    found = krylov.solve(system, rhs, left)
+    curvature = tree.inner(h, Hh) / metric.squared_norm(h)
+    found = krylov.solve(system, rhs, jnp.where(curvature > 0.9 * L, 0, left))
     p, Hp = tree.add(h, found.move), tree.add(Hh, found.turn)
 
     # The envelope is convex along p, and below the model, only if L bounds the curvature.
-    curvature = jnp.fmax(
-        tree.inner(h, Hh) / metric.squared_norm(h), tree.inner(p, Hp) / metric.squared_norm(p)
-    )
+    curvature = jnp.fmax(curvature, tree.inner(p, Hp) / metric.squared_norm(p))
     valid = ~(curvature > 0.9 * L)
     weights = tree.sub(tree.divide(p, steps), Hp)
 
@@ -147,13 +165,14 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     slope = tree.sub(Hh, tree.divide(h, steps))
     reference = tree.where(now.counts.prox == 0, slope, now.slope)
     remaining = tree.norm(face.in_units(rest))
-    small = remaining <= 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
+    small = remaining <= jnp.maximum(enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units)))
     done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
     return now.replace(
         step=tree.add_scaled(now.step, tau, p),
         turn=tree.add_scaled(now.turn, tau, Hp),
         gain=now.gain + tau * (2 - tau) * gain,
-        solved=(tau == 1) & done,
+        solved=(tau == 1) & done & ~now.cut,
+        cut=(tau < 1) & valid & (H.matrix is None),
         slope=slope,
         L=jnp.where(valid, L, 2 * curvature),
         cost=now.cost + 1 + found.products + proxes // 4,

@@ -45,7 +45,7 @@ class StoppingRule(Checked):
         """The finding after an accepted step; after a rejected one the result is discarded."""
         raise NotImplementedError
 
-    def judge(self, problem: Any, state: Any, check: Check, newton: Any) -> Check:
+    def judge(self, problem: Any, state: Any, check: Check, request: Any, newton: Any) -> Check:
         """The finding, given the Newton step from x. A rule asks for it by being `UNDECIDED`."""
         return check
 

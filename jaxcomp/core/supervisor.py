@@ -17,7 +17,7 @@ from jaxcomp.core.stopping import RUNNING, UNDECIDED
 from jaxcomp.core.tree import PyTree
 
 # Products for a Newton step that is to judge x: as many as the solve has had gradients, within these.
-_LEAST_BUDGET, _MOST_BUDGET = 200, 2000
+_LEAST_BUDGET, _MOST_BUDGET = 50, 2000
 
 
 class SupervisedLoop(Loop):
@@ -59,14 +59,16 @@ class Supervisor(Driver):
         work = state.counts.grad + check.counts.hessian
         budget = jnp.clip(work, _LEAST_BUDGET, _MOST_BUDGET)
         if isinstance(method, Guided):
-            budget = jnp.where(check.status == UNDECIDED, budget, method.budget(state, budget))
-        height = abs(state.value) + abs(loop.first_value - state.value)
-        request = newton.Request(state.x, state.value, height, loop.diagonal, budget, work)
+            wanted = jnp.minimum(budget, method.budget(self.problem, state, work))
+            budget = jnp.where(check.status == UNDECIDED, budget, wanted)
+        fall = jnp.maximum(loop.first_value - state.value, 0)
+        tol = jnp.asarray(self.rule.tol, fall.dtype)
+        request = newton.Request(state.x, state.value, fall, tol, loop.diagonal, budget, work)
         step = newton.newton_step(self.problem, request)
         check = check.replace(counts=tree.add(check.counts, step.counts))
-        check = self.rule.judge(self.problem, state, check, step)
+        check = self.rule.judge(self.problem, state, check, request, step)
         if isinstance(method, Guided):
-            state = method.adopt(self.problem, state, step, height)
+            state = method.adopt(self.problem, state, step, request.height)
         return self.noted(loop.replace(diagonal=step.scales.diagonal), state, check, loop.num_steps > 0)
 
     def _status(self, state: Any, check: Any, num_steps: Array, rejections: Array) -> Array:

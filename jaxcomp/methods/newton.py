@@ -49,11 +49,11 @@ class ProxNewton(Envelope):
 
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         def renewed() -> ProxNewtonState:
-            height, budget = abs(state.value), jnp.int32(_BUDGET)
-            request = newton.Request(state.x, state.value, height, state.diagonal, budget, state.counts.grad)
+            zero, work = jnp.zeros_like(state.value), state.counts.grad + state.counts.hessian
+            request = newton.Request(state.x, state.value, zero, zero, state.diagonal, jnp.int32(_BUDGET), work)
             step = newton.newton_step(problem, request)
             counted = state.replace(counts=tree.add(state.counts, step.counts))
-            return self.adopt(problem, counted, step, height)
+            return self.adopt(problem, counted, step, request.height)
 
         return self.trial(problem, control.when(state.stale, renewed, state))
 

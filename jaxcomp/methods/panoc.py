@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import inputs, tree
+from jaxcomp.core import hessian, inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Problem
@@ -16,6 +16,7 @@ from jaxcomp.methods.lbfgs import Memory, Step
 
 import os
 _LEAST_RUN = int(os.environ.get('LR', 16))  # quasi-Newton trials between Newton steps
+_LONGEST_RUN = 200
 _RUN_PER_PRODUCT = 4  # and at least this many for each gradient that the last Newton step cost
 
 
@@ -98,11 +99,14 @@ class Panoc(Envelope):
     def wants_newton(self, state: PanocState) -> Array:
         return state.schedule.wait <= 0
 
-    def budget(self, state: PanocState, most: Array) -> Array:
-        return jnp.minimum(most, jnp.where(state.schedule.cost > 0, state.counts.grad // 4, 0))
+    def budget(self, problem: Problem, state: PanocState, work: Array) -> Array:
+        if hessian.is_dense(problem, state.x):
+            return jnp.where(state.schedule.cost > 0, work, int(os.environ.get('B0',0)))
+        return jnp.minimum(work, 2048) ** 2 // 2048
 
     def adopt(self, problem: Problem, state: PanocState, newton: Newton, height: Array) -> PanocState:
         cost = newton.cost
-        wait = jnp.maximum(_LEAST_RUN, _RUN_PER_PRODUCT * cost)
+        least = _LEAST_RUN if hessian.is_dense(problem, state.x) else _LONGEST_RUN
+        wait = jnp.clip(_RUN_PER_PRODUCT * cost, least, _LONGEST_RUN)
         state = super().adopt(problem, state, newton, height)
         return state.replace(schedule=Schedule(wait, cost, state.schedule.rate))
