@@ -107,7 +107,8 @@ class Lasso(Struct):
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in b − Ax, and so in ⟨aⱼ, r⟩ / ‖aⱼ‖."""
         (bb,), (xx,) = sums(abs_squared(self.b)), sums(abs_squared(self.norms * x))
-        return tree.epsilon(x) * (jnp.sqrt(bb) + jnp.sqrt(xx))
+        size, cancelled = jnp.sqrt(bb) + jnp.sqrt(xx), self.A.cancelled(x)
+        return tree.epsilon(x) * (size if cancelled is None else size + cancelled)
 
     def certify(self, point: Iterate) -> Certificate:
         """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
@@ -145,6 +146,8 @@ class Lasso(Struct):
         better = (self.l2 > 0) & (unshrunk < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
         gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
+        if (cancelled := self.A.cancelled(x)) is not None:
+            gap += tree.epsilon(x) * cancelled * jnp.sqrt(rr)
         # Data whose squares underflow proves nothing, and nor does data whose squares overflow.
         least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
         gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)

@@ -37,6 +37,10 @@ class Operator(Struct):
         """‖aⱼ‖² for each column, or an estimate that is zero only for a zero column."""
         raise NotImplementedError
 
+    def cancelled(self, x: Array) -> Array | None:
+        """The size of any terms that Ax adds and takes off again. Their rounding stays."""
+        return None
+
     def working_sizes(self) -> tuple[int, ...]:
         """The numbers of columns, ascending, that are worth taking out to work on alone."""
         return ()

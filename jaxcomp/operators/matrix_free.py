@@ -95,13 +95,13 @@ class Function(Operator):
         transpose = jax.linear_transpose(self.forward, self._origin())
         return jnp.conj(transpose(self._typed(jnp.conj(r)))[0])
 
-    def squared_norms(self) -> Array:
-        """From random vectors z, since |⟨aⱼ, z⟩|² has mean ‖aⱼ‖²."""
+    def squared_norms(self, project: Callable[[Array], Array] = lambda z: z) -> Array:
+        """From random z, since |⟨aⱼ, z⟩|² has mean ‖aⱼ‖². Columns may be `project`ed first."""
 
         def add_probe(index: Array, total: Array) -> Array:
             key = jax.random.fold_in(jax.random.key(0), index)
             z = jax.random.normal(key, self.shape[:1], self.dtype)
-            return total + abs_squared(self.adjoint(z)) / _PROBES
+            return total + abs_squared(self.adjoint(project(z))) / _PROBES
 
         estimates = lax.fori_loop(0, _PROBES, add_probe, jnp.real(self._origin()))
         # Noise in the metric would spoil a well-scaled operator, so only clear differences count.

@@ -62,10 +62,14 @@ class Sparse(Operator):
         return _sum_at(self.rows, self.data * take(x, self.cols), self.shape[0])
 
     def adjoint(self, r: Array) -> Array:
-        return _sum_at(self.cols, jnp.conj(self.data) * take(r, self.rows), self.shape[1])
+        return self.column_sums(jnp.conj(self.data) * take(r, self.rows))
 
     def squared_norms(self) -> Array:
-        return _sum_at(self.cols, abs_squared(self.data), self.shape[1])
+        return self.column_sums(abs_squared(self.data))
+
+    def column_sums(self, values: Array) -> Array:
+        """The sum in each column of `values`, which has one for each entry."""
+        return _sum_at(self.cols, values, self.shape[1])
 
     def astype(self, dtype: np.dtype) -> "Sparse":
         return self.replace(data=self.data.astype(dtype))

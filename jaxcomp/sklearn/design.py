@@ -2,16 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from jaxcomp.operators.base import Operator
-from jaxcomp.operators.centred import Centred
+from jaxcomp.operators.centred import centre_sparse
 from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.sparse import Sparse
+from jaxcomp.sklearn import base
 
 # Up to this many entries, padded, a solve takes far less time than a compilation.
 _SMALL = 2**17
+_centre_sparse = jax.jit(centre_sparse)
 
 
 class Design(NamedTuple):
@@ -94,33 +97,16 @@ def _dense(
 def _sparse(
     X: Any, shares: np.ndarray, row_scales: np.ndarray, centre: bool, shape: tuple[int, int]
 ) -> Design:
-    dtype, n = X.dtype, X.shape[1]
-    X = scipy.sparse.csc_array(X, dtype=np.float64, copy=True)
+    means = X.T @ shares if centre else np.zeros(X.shape[1])
+    X = scipy.sparse.csc_array(X, copy=True)
     X.sum_duplicates()
-    rows, cols = X.indices, np.repeat(np.arange(n), np.diff(X.indptr))
-
-    def column_sums(entries: np.ndarray) -> np.ndarray:
-        return np.bincount(cols, entries, minlength=n)
-
-    shifts, means = np.zeros(n), np.zeros(n)
-    if centre:
-        # A column with no gaps can be centred in place. It is also the only kind whose mean can
-        # dwarf its spread, so that subtracting the mean after each product would lose digits.
-        full = column_sums(shares[rows] > 0) == np.count_nonzero(shares)
-        origin = np.where(full, column_sums(X.data * (rows == np.argmax(shares))), 0)
-        X.data -= origin[cols]
-        means = column_sums(shares[rows] * X.data)
-        X.data -= np.where(full, means, 0)[cols]
-        shifts, means = np.where(full, origin + means, 0), np.where(full, 0, means)
-
-    scales = row_scales[rows]
-    in_gaps = np.maximum(row_scales @ row_scales - column_sums(scales**2), 0)
-    squares = column_sums((scales * (X.data - means[cols])) ** 2) + in_gaps * means**2
-    X.data = (scales * X.data).astype(dtype)
     X.resize(shape)
-    vectors: list[Any] = [_pad(row_scales, shape[0], dtype)]
-    vectors += [_pad(values, shape[1], dtype) for values in (means, squares)]
-    return Design(Centred(_with_padded_entries(Sparse.from_scipy(X)), *vectors), shifts + means)
+    sparse = _with_padded_entries(Sparse.from_scipy(X))
+    weights, scales = (_pad(v, shape[0], X.dtype) for v in (shares / shares.max(), row_scales))
+    if not centre:
+        return Design(sparse.replace(data=sparse.data * scales[sparse.rows]), means)
+    with base.precision_of(X):
+        return Design(_centre_sparse(sparse, weights, scales)[0], means)
 
 
 def _with_padded_entries(sparse: Sparse) -> Sparse:
