@@ -22,6 +22,7 @@ def lasso(
     *,
     l2: Scalar = 0.0,
     positive: bool = False,
+    intercept: bool = False,
     x0: Any = None,
     method: Method | None = None,
     tol: Scalar | None = None,
@@ -36,8 +37,8 @@ def lasso(
 ) -> LassoSolution:
     """Minimise ½‖Ax − b‖² + Σ lamᵢ·|xᵢ| + (l2/2)·‖x‖², with a certificate.
 
-    The call can be jitted, vmapped over any argument, and differentiated. `x`, `value` and `dual`
-    have derivatives with respect to `A`, `b`, `lam` and `l2`.
+    The call can be jitted, vmapped over any argument, and differentiated. `x`, `intercept`, `value`
+    and `dual` have derivatives with respect to `A`, `b`, `lam` and `l2`.
 
     Args:
         A: an m×n array, a SciPy sparse matrix, a BCOO or BCSR matrix, or a `LinearOperator`.
@@ -46,9 +47,12 @@ def lasso(
         lam: a weight, or one for each column. Zero frees a coefficient and infinity bars it.
         l2: the weight of the ridge term.
         positive: constrain x ≥ 0.
+        intercept: fit Ax + c to b, with a number c that is neither penalised nor constrained.
+            A sparse matrix or an operator is centred without being formed.
         x0: a warm start.
         method: a method to run on the whole problem, as in the paper; `None` is the tuned engine.
-        tol: stop when gap ≤ tol·½‖b‖². `None` is 1e-8 in float64 and 1e-5 in float32.
+        tol: stop when gap ≤ tol·½‖r₀‖², where r₀ is b less what the intercept and the free columns
+            explain alone. `None` is 1e-8 in float64 and 1e-5 in float32.
         max_steps: the limit on iterations.
         history: record every iteration in `history`.
         progress: show a progress bar.
@@ -65,8 +69,13 @@ def lasso(
     >>> sol = lasso(jnp.eye(3), jnp.array([3.0, -2.0, 0.5]), 1.0)
     >>> bool(sol.converged), sol.x.tolist()
     (True, [2.0, -1.0, 0.0])
+    >>> sol = lasso(jnp.array([[2019.0], [2021.0]]), jnp.array([0.0, 4.0]), 1.0, intercept=True)
+    >>> sol.x.round(4).tolist(), round(float(sol.intercept))
+    ([1.5], -3028)
     """
-    given, jit = arguments.gather(A, b, l2=l2, positive=positive, x0=x0, tol=tol, batching=batching)
+    given, jit = arguments.gather(
+        A, b, l2=l2, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
+    )
     lam, n = arguments.as_weights("lam", lam), given.A.shape[1]
     if lam.shape not in ((), (n,)):
         raise ValueError(f"lam must be a scalar or have shape ({n},), got {lam.shape}")
@@ -88,6 +97,7 @@ def lasso_path(
     ratio: float = 0.01,
     l2: Scalar = 0.0,
     positive: bool = False,
+    intercept: bool = False,
     x0: Any = None,
     tol: Scalar | None = None,
     max_steps: int = 100_000,
@@ -99,7 +109,8 @@ def lasso_path(
 
     Args:
         lams: the weights, best in decreasing order; with two axes, a row of per-column weights for
-            each point. `None` is a geometric grid from lam_max, the least weight that gives x = 0.
+            each point. `None` is a geometric grid from lam_max, the least weight that gives x = 0
+            beside the intercept, if there is one.
         num: the number of points in that grid.
         ratio: its last point over its first.
 
@@ -110,7 +121,9 @@ def lasso_path(
     >>> path.lams.tolist(), path.x.tolist()
     ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
     """
-    given, jit = arguments.gather(A, b, l2=l2, positive=positive, x0=x0, tol=tol, batching=batching)
+    given, jit = arguments.gather(
+        A, b, l2=l2, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
+    )
     fractions, n = None, given.A.shape[1]
     if lams is None:
         inputs.require_scalars(ratio=ratio)

@@ -38,6 +38,7 @@ class Arguments(Struct):
     tol: Scalar
     dtype: np.dtype = static()
     positive: bool = static()
+    intercept: bool = static()
     batching: str | None = static()
 
     def requirements(self, lam: Any, name: str = "lam") -> list[Requirement]:
@@ -58,7 +59,15 @@ class Arguments(Struct):
 
 
 def gather(
-    A: Any, b: Any, *, l2: Any, positive: bool, x0: Any, tol: Any, batching: str | None
+    A: Any,
+    b: Any,
+    *,
+    l2: Any,
+    positive: bool,
+    intercept: bool,
+    x0: Any,
+    tol: Any,
+    batching: str | None,
 ) -> tuple[Arguments, Compiler]:
     """The checked arguments, and the `jit` to compile a solver for them with."""
     b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)
@@ -86,8 +95,9 @@ def gather(
         raise ValueError(f"x0 must have shape ({n},) to match A's {n} columns, got {x0.shape}")
     if x0 is not None and jnp.iscomplexobj(x0) and dtype.kind != "c":
         raise TypeError("x0 is complex, but A and b are real")
-    if not isinstance(positive, bool | np.bool_):
-        raise TypeError(f"positive must be True or False, got {positive!r}")
+    for name, flag in (("positive", positive), ("intercept", intercept)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}")
     if positive and dtype.kind == "c":
         raise TypeError("positive=True needs real A and b")
     if batching not in (None, "sequential", "wide"):
@@ -96,7 +106,8 @@ def gather(
     if tol is None:
         tol = 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-5
     l2, tol = inputs.with_float_scalars((l2, tol))
-    return Arguments(operator, b, l2, x0, tol, dtype, bool(positive), batching), compiler
+    given = Arguments(operator, b, l2, x0, tol, dtype, bool(positive), bool(intercept), batching)
+    return given, compiler
 
 
 def as_array(name: str, value: Any) -> Array:

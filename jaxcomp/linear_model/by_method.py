@@ -32,6 +32,11 @@ class MethodOptions(Checked):
     optimal_value: Scalar | None
     column_scaling: bool = static()
 
+    @property
+    def stops_on_gap(self) -> bool:
+        """Whether neither of the paper's rules was asked for."""
+        return self.stop == "gap" and self.optimal_value is None
+
     def requirements(self) -> Iterable[Requirement]:
         return [inputs.finite("optimal_value", self.optimal_value)]
 
@@ -115,16 +120,25 @@ class _DualityGap(StoppingRule):
 
 
 def solve(
-    lasso: Lasso, x0: Array, chosen: MethodOptions, tol: Array, options: Options, valid: Array
+    lasso: Lasso,
+    x0: Array,
+    chosen: MethodOptions,
+    tol: Array,
+    goal: Array,
+    options: Options,
+    valid: Array,
 ) -> tuple[Solution, dict[str, Array]]:
-    """The solution, and any further fields of a `LassoSolution` that the method provides."""
+    """The solution, and any further fields of a `LassoSolution` that the method provides.
+
+    `goal` is the gap to stop at, and `tol` is for the other rules.
+    """
     rule: StoppingRule
     if chosen.optimal_value is not None:
         rule = KnownValue(chosen.optimal_value, tol, atol=0.0)
     elif chosen.stop == "infeasibility":
         rule = averaged_dual.SmallInfeasibility(lasso, tol)
     else:
-        rule = _DualityGap(lasso, tol * tree.inner(lasso.b, lasso.b) / 2)
+        rule = _DualityGap(lasso, goal)
     problem = as_problem(lasso, _column_metric(lasso) if chosen.column_scaling else None)
     driver = Driver(problem, chosen.method, rule, options)
     loop = driver.run_in_blocks(x0, valid & chosen.is_valid())

@@ -66,4 +66,6 @@ def differentiable(
         return attach(lasso, (found, rule.has_derivative(status), solver))
     # Phases turn with the parameters, which the general rule knows from the prox.
     x, value, _ = fixed_point.differentiable(by_method.as_problem(lasso), found[0], status, solver)
-    return x, lasso.b - lasso.A.forward(x), value
+    r = lasso.b - lasso.A.forward(x)
+    # The solver's own r and φ have none of the rounding of a large fit by free columns.
+    return x, found[1] + (r - rule.frozen(r)), found[2] + (value - rule.frozen(value))

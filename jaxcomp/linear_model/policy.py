@@ -24,6 +24,9 @@ ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than 
 LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
+# The least share of ‖b‖² that `tol` is relative to where free columns are the whole solution. By
+# default the residual of an exact fit is then rounding in float32, and 1e-8·‖b‖ in float64.
+LEAST_UNEXPLAINED = 1e-8
 
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
 # what its kernels do to launch, so it has fewer rungs to compile.
@@ -53,6 +56,14 @@ def support_bound(lasso: Lasso, x: Array) -> Array:
 def wants_exact(lasso: Lasso, goal: Array) -> Array:
     """A `tol` above 1e-4 asks for a rough answer soon, so FISTA's is not finished off."""
     return goal <= 1.001e-4 * tree.inner(lasso.b, lasso.b) / 2
+
+
+def baseline_steps(columns: Array) -> Array:
+    """The limit for fitting free columns alone. A step each would do but for rounding.
+
+    The bulk of b goes in the first steps, so many columns need not be fitted to the end.
+    """
+    return jnp.minimum(4 * columns + 8, 200)
 
 
 # On a CPU

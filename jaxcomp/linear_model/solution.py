@@ -1,5 +1,10 @@
 """What the lasso's front doors return."""
 
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcomp.core.solution import Solution
@@ -11,17 +16,30 @@ class LassoSolution(Solution):
     """A `Solution` with a certificate.
 
     Attributes:
-        dual: a feasible point u of the dual problem; at the optimum it is the residual b − Ax.
+        dual: a feasible point u of the dual problem; at the optimum it is the residual
+            b − Ax − intercept.
         gap: φ(x) minus the dual objective at u, so that value − φ* ≤ gap.
         averaged_dual: ū of (6.6), under the dual and accelerated methods; otherwise `None`.
             It has no derivative.
         infeasibility: ρ(ū) of (6.8), likewise.
+        intercept: the best constant to add to Ax, or zero if none was asked for.
     """
 
     dual: Array
     gap: Array
     averaged_dual: Array | None
     infeasibility: Array | None
+    _: dataclasses.KW_ONLY
+    intercept: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of stored format 1 have no intercept, and nor had their problems."""
+        vars(self).update(state)
+        if "intercept" not in state:
+            arrays, zero = jnp if isinstance(self.x, Array) else np, None
+            if isinstance(self.x, Array | np.ndarray):
+                zero = arrays.zeros(self.x.shape[:-1], self.x.dtype)
+            vars(self)["intercept"] = zero
 
 
 @exportable

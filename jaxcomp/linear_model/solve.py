@@ -9,14 +9,17 @@ from jax import Array, lax
 from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.driver import Options
 from jaxcomp.core.solution import Solution
+from jaxcomp.core.struct import Struct
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.linear_model import by_method, derivative, engine, placement, policy
 from jaxcomp.linear_model.arguments import Arguments
 from jaxcomp.linear_model.batching import rule
 from jaxcomp.linear_model.batching.task import Task
+from jaxcomp.linear_model.free_columns import Baseline
 from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
+from jaxcomp.operators.centred import centre, centre_array
 
 
 def single(
@@ -29,20 +32,29 @@ def single(
     """The body of `lasso`."""
     if placement.is_explicit(given, lam):
         return placement.automatically(single, given, lam, chosen, options, solver)
-    lasso = _assemble(given, lam)
+    lasso, means = _assemble(given, lam)
     fixed, given, chosen = frozen((lasso, given, chosen))
     valid = inputs.satisfied(given.requirements(fixed.lam)) & fixed.A.is_valid()
-    start = _start(fixed, given.x0)
-    if chosen is None:
-        result = rule.solve(_task(fixed, given, start, valid, options))
-        return _finish(lasso, result.solution, result.r, result.certificate, solver, given.batching)
     tol = jnp.asarray(given.tol, fixed.l2.dtype)
-    solution, extras = by_method.solve(fixed, start.point(fixed).x, chosen, tol, options, valid)
-    point = fixed.at(solution.x)
-    solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
-    return _finish(lasso, solution, point.r, fixed.certify(point), solver, given.batching).replace(
-        **extras
-    )
+    baseline = Baseline.of(fixed, tol) if chosen is None or chosen.stops_on_gap else None
+    x0, goal = given.x0, tol
+    extras: dict[str, Array] = {}
+    if baseline is not None:
+        fixed, goal = fixed.replace(b=baseline.b), baseline.goal
+        x0 = None if x0 is None else baseline.shifted(x0.astype(given.dtype))
+    start = _start(fixed, x0)
+    if chosen is None:
+        result = rule.solve(_task(fixed, given, start, goal, valid, options))
+        solution, r, proof = result.solution, result.r, result.certificate
+    else:
+        x0 = start.point(fixed).x
+        solution, extras = by_method.solve(fixed, x0, chosen, tol, goal, options, valid)
+        point = fixed.at(solution.x)
+        solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
+        r, proof = point.r, fixed.certify(point)
+    if baseline is not None:
+        solution, proof = baseline.restore(solution, proof)
+    return _finish(lasso, means, solution, r, proof, solver, given.batching).replace(**extras)
 
 
 def path(
@@ -55,7 +67,7 @@ def path(
     """The body of `lasso_path`, on `lams` or else on `fractions` of lam_max."""
     if placement.is_explicit(given, lams):
         return placement.automatically(path, given, lams, fractions, options, solver)
-    lasso = _assemble(given, jnp.zeros(()))
+    lasso, means = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
     fixed = fixed.replace(A=fixed.A.for_many_solves())
     start = _start(fixed, given.x0)
@@ -65,36 +77,55 @@ def path(
             fractions, fixed.l2.dtype
         )
     lams = lams.astype(fixed.l2.dtype)
-    linear = fixed.A.is_valid()
+    linear, tol = fixed.A.is_valid(), jnp.asarray(given.tol, fixed.l2.dtype)
 
     def one_point(start: engine.Start, lam: Array) -> tuple[engine.Start, Any]:
         valid = inputs.satisfied(given.requirements(lam)) & linear
-        problem = fixed.replace(lam=lam)
-        last = start.point(fixed)
-        if lam.ndim:  # A column that was free at the last point may be barred at this one.
-            barred = jnp.any(jnp.isinf(lam) & (last.x != 0))
-            start = control.when(barred, lambda: _start(problem, last.x), start)
-        result = rule.solve(_task(problem, given, start, valid, options))
+        baseline = Baseline.of(fixed.replace(lam=lam), tol)
+        problem = fixed.replace(lam=lam, b=baseline.b)
+        last, here = start.point(fixed), start
+        if baseline.shift is not None:
+            # A column that was free at the last point may be barred at this one.
+            stale = jnp.any((jnp.isinf(lam) & (last.x != 0)) | (baseline.shift != 0))
+            here = control.when(stale, lambda: _start(problem, baseline.shifted(last.x)), start)
+        result = rule.solve(_task(problem, given, here, baseline.goal, valid, options))
+        solution, proof = baseline.restore(result.solution, result.certificate)
         assert result.c is not None
-        point = Iterate(result.solution.x, result.r, result.c)
+        point = Iterate(solution.x, result.r, result.c)
         point = tree.where(valid & tree.all_finite(point), point, last)
         following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
-        return following, (result.solution, result.r, result.certificate)
+        return following, (solution, result.r, proof)
 
     _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
 
     def finish(lam: Array, solution: Solution, r: Array, proof: Certificate) -> LassoSolution:
-        return _finish(lasso.replace(lam=lam), solution, r, proof, solver, given.batching)
+        return _finish(lasso.replace(lam=lam), means, solution, r, proof, solver, given.batching)
 
     return LassoPath(**vars(jax.vmap(finish)(lams, *found)), lams=lams)
 
 
-def _assemble(given: Arguments, lam: Array) -> Lasso:
-    real = jnp.finfo(given.dtype).dtype
-    A = control.opaque(given.A).astype(given.dtype).prepared()
-    norms = jnp.sqrt(frozen(A).squared_norms())
-    b, l2 = given.b.astype(given.dtype), jnp.asarray(given.l2).astype(real)
-    return Lasso(A, b, lam.astype(real), l2, norms, given.positive)
+class _Means(Struct):
+    """What centring took from A's columns and from b."""
+
+    columns: Array
+    b: Array
+
+    def intercept(self, x: Array) -> Array:
+        """The best one for `x`. In reverse mode, a failed solve's NaNs stay out of shared data."""
+        columns, finite = (jnp.where(jnp.isfinite(v), v, 0) for v in (self.columns, x))
+        return self.b - jnp.sum(columns * finite + frozen(0 * self.columns * x))
+
+
+def _assemble(given: Arguments, lam: Array) -> tuple[Lasso, _Means | None]:
+    """The problem to solve. With an intercept that is the centred one, which has the same x."""
+    real, means = jnp.finfo(given.dtype).dtype, None
+    A, b = control.opaque(given.A).astype(given.dtype), given.b.astype(given.dtype)
+    if given.intercept:
+        (A, columns), (b, level) = centre(A, given.dtype), centre_array(control.opaque(b))
+        means = _Means(columns, level)
+    A = A.prepared()
+    norms, l2 = jnp.sqrt(frozen(A).squared_norms()), jnp.asarray(given.l2).astype(real)
+    return Lasso(A, b, lam.astype(real), l2, norms, given.positive), means
 
 
 def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
@@ -108,14 +139,14 @@ def _start(lasso: Lasso, x0: Array | None) -> engine.Start:
 
 
 def _task(
-    lasso: Lasso, given: Arguments, start: engine.Start, valid: Array, options: Options
+    lasso: Lasso, given: Arguments, start: engine.Start, goal: Array, valid: Array, options: Options
 ) -> Task:
-    goal = jnp.asarray(given.tol, lasso.l2.dtype) * tree.inner(lasso.b, lasso.b) / 2
     return control.vary_like(Task(lasso, start, goal, valid, options, given.batching))
 
 
 def _finish(
     lasso: Lasso,
+    means: _Means | None,
     solution: Solution,
     r: Array,
     certificate: Certificate,
@@ -124,10 +155,15 @@ def _finish(
 ) -> LassoSolution:
     found = (solution.x, r, certificate.value)
     x, r, value = derivative.differentiable(lasso, found, solution.status, solver, batching)
+    intercept = jnp.zeros_like(certificate.value, x.dtype)
+    if means is not None:
+        # A dual point must sum to zero, and r does so only to the rounding of b.
+        intercept, r = means.intercept(x), r - jnp.mean(r)
     return LassoSolution(
         **vars(solution.replace(x=x, value=value)),
         dual=tree.scale(certificate.shrink, r),
         gap=certificate.gap,
         averaged_dual=None,
         infeasibility=None,
+        intercept=intercept,
     )
