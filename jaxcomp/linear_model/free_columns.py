@@ -54,9 +54,9 @@ class Baseline(Struct):
             z, products = _fit(lasso, free)
             point = lasso.at(z)
             left = jnp.minimum(tree.inner(point.r, point.r) / 2, whole)
-            is_all = jnp.all(free | (lasso.pull(point.c) <= lasso.lam))
-            is_all |= left <= lasso.noise(z) ** 2 / 2
-            goal = tol * jnp.where(is_all, jnp.maximum(left, least), left)
+            is_exact = left <= lasso.noise(z) ** 2 / 2
+            is_all = is_exact | jnp.all(free | (lasso.pull(point.c) <= lasso.lam))
+            goal = tol * jnp.where(is_exact, jnp.maximum(left, least), left)
             limit = tol * jnp.where(is_all, whole, left + lasso.l2 * tree.inner(z, z) / 2)
             # Overflow is for the solver to report, from the data as given.
             moves = (lasso.l2 == 0) & (not lasso.positive) & jnp.isfinite(whole)

@@ -24,8 +24,8 @@ ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than 
 LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
-# The least share of ‖b‖² that `tol` is relative to where free columns are the whole solution. By
-# default the residual of an exact fit is then rounding in float32, and 1e-8·‖b‖ in float64.
+# The share of ‖b‖² that `tol` is relative to where free columns may fit b exactly. By default the
+# residual is then rounding in float32, and 1e-8·‖b‖ in float64.
 LEAST_UNEXPLAINED = 1e-8
 
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
