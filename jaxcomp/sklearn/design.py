@@ -106,7 +106,7 @@ def _sparse(
     if not centre:
         return Design(sparse.replace(data=sparse.data * scales[sparse.rows]), means)
     with base.precision_of(X):
-        return Design(_centre_sparse(sparse, weights, scales)[0], means)
+        return Design(jax.device_get(_centre_sparse(sparse, weights, scales)[0]), means)
 
 
 def _with_padded_entries(sparse: Sparse) -> Sparse:
