@@ -29,7 +29,9 @@ class Classic:
 
     def is_solved(self, value: float, accuracy: float = 1e-5) -> bool:
         """Whether φ is within a relative `accuracy` of a local minimum, or its square of zero."""
-        return any(abs(value - least) <= max(accuracy * least, accuracy**2) for least in self.minima)
+        return any(
+            abs(value - least) <= max(accuracy * least, accuracy**2) for least in self.minima
+        )
 
 
 CLASSICS: list[Classic] = []

@@ -70,7 +70,9 @@ class Table:
 
         bounds = [(0, None)] * (2 * n) + [(None, None)]
         options = {"ftol": 0, "gtol": 1e-12, "maxcor": 30, "maxiter": 50_000, "maxfun": 50_000}
-        p = optimize.minimize(oracle, np.zeros(2 * n + 1), jac=True, bounds=bounds, options=options).x
+        p = optimize.minimize(
+            oracle, np.zeros(2 * n + 1), jac=True, bounds=bounds, options=options
+        ).x
         w = unit * (p[:n] - p[n:-1]) / spreads
         return self.value(w, unit * p[-1] - means @ w)
 
@@ -100,4 +102,10 @@ def tables(data: Path | None = None) -> Iterator[Table]:
         if data is not None and (data / f"{name}.npz").exists():
             with np.load(data / f"{name}.npz") as stored:
                 X, y = stored["X"], stored["y"].ravel().astype(float)
-            yield Table(name, loss, X, y - y.min() if loss == "logistic" else y, 1.0 if name == "colon" else 0.01)
+            yield Table(
+                name,
+                loss,
+                X,
+                y - y.min() if loss == "logistic" else y,
+                1.0 if name == "colon" else 0.01,
+            )

@@ -5,12 +5,12 @@ from typing import Any
 
 from jaxcomp.core import inputs, staged, stopping
 from jaxcomp.core.driver import Options
-from jaxcomp.core.supervisor import Supervisor
-from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.method import Guided, Method
+from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
+from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
@@ -98,5 +98,7 @@ def _solve(
     driver = Supervisor(fixed, method, rule, options)
     loop = driver.run_in_blocks(x0, valid)
     solution = driver.solution(loop)
-    x, value, aux = fixed_point.differentiable(problem, solution.x, solution.status, solver)
+    x, value, aux = fixed_point.differentiable(
+        problem, solution.x, solution.status, solver, loop.bulk
+    )
     return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))

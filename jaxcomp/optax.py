@@ -9,12 +9,14 @@ import optax
 from jax import Array, lax
 
 from jaxcomp.core import control, inputs, staged, stopping, tree
-from jaxcomp.core.driver import Driver, Loop, Options
-from jaxcomp.core.method import Method
+from jaxcomp.core.driver import Loop, Options
+from jaxcomp.core.method import Guided, Method
+from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.solution import Status
 from jaxcomp.core.staging import Parts
+from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.panoc import Panoc
 from jaxcomp.prox.common import in_range, require_penalty
@@ -162,14 +164,17 @@ def line_search(
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a method such as jaxcomp.Fista(), got {method!r}")
     inputs.require_scalars(tol=tol, atol=atol)
-    inputs.enforce(*stopping.SmallResidual(0.0 if tol is None else tol, atol).requirements())
+    inputs.enforce(*NearMinimum(0.0 if tol is None else tol, atol).requirements())
     outline = Problem(tree.norm, penalty, metric=metric)  # `init` has no f, and needs only shapes.
     terms = list(map(jnp.asarray, Parts((outline.penalty, outline.metric)).arrays))
 
-    def driver_for(x: PyTree) -> Driver:
-        rule = stopping.SmallResidual(stopping.default_tolerance(x) if tol is None else tol, atol)
+    def driver_for(x: PyTree) -> Supervisor:
+        chosen = method or Panoc()
+        rule = NearMinimum(
+            default_tolerance(x) if tol is None else tol, atol, isinstance(chosen, Guided)
+        )
         endless = Options.of(2**31, history=False, progress=False)
-        return inputs.with_float_scalars(Driver(None, method or Panoc(), rule, endless))
+        return inputs.with_float_scalars(Supervisor(None, chosen, rule, endless))
 
     def init(params: PyTree) -> LineSearchState:
         x = inputs.as_variable("params", params)
@@ -206,30 +211,35 @@ def _call(x: PyTree, value_fn: Callable[..., Any], kwargs: dict[str, Any]) -> An
     return value_fn(x, **kwargs)
 
 
-def _begin(driver: Driver, x: PyTree) -> Loop:
+def _begin(driver: Supervisor, x: PyTree) -> Loop:
     return driver.begin(x, driver.problem.is_valid() & driver.method.is_valid())
 
 
 def _iterate(
-    problem: Problem, x: PyTree, params: PyTree, driver: Driver, terms: list[Array], last: Any
+    problem: Problem, x: PyTree, params: PyTree, driver: Supervisor, terms: list[Array], last: Any
 ) -> tuple[PyTree, LineSearchState]:
     driver = driver.replace(problem=problem)
     loop = jax.tree.structure(jax.eval_shape(_begin, driver, x)).unflatten(last.loop)
     unchanged = _equal(last.expected, jax.tree.leaves(x) + terms) & _same_f(problem, loop.state)
     start = control.when(~unchanged, lambda: _begin(driver, x), loop)
-    loop = control.while_loop(
-        lambda loop: (loop.status == stopping.RUNNING) & (loop.num_steps == start.num_steps),
-        driver.advance,
-        start,
-    )
+
+    def unfinished(loop: Loop) -> Array:
+        running = (loop.status == stopping.RUNNING) & (loop.num_steps == start.num_steps)
+        return running | (loop.status == stopping.UNDECIDED)
+
+    def advance(loop: Loop) -> Loop:
+        running = loop.status == stopping.RUNNING
+        return driver.examine(control.when(running, lambda: driver.advance(loop), loop))
+
+    loop = control.while_loop(unfinished, advance, start)
     found, done = loop.state, loop.status != stopping.RUNNING
-    usable = loop.status < Status.NON_FINITE
+    usable = (loop.status != Status.NON_FINITE) & (loop.status != Status.INVALID_INPUT)
     updates = jax.tree.map(_difference, params, tree.where(usable, found.x, x))
     landed = inputs.as_variable("params", optax.apply_updates(params, updates))
     known = _equal(found.oracle.x, found.x) & usable
     return updates, LineSearchState(
         done=done,
-        status=jnp.where(done, loop.status, jnp.int32(Status.MAX_STEPS)),
+        status=jnp.where(done, driver.final_status(loop), jnp.int32(Status.MAX_STEPS)),
         objective=found.value,
         value=jnp.where(known, found.oracle.f, jnp.inf),
         grad=optax.tree.cast_like(jax.tree.map(jnp.conj, found.oracle.grad), last.grad),

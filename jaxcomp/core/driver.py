@@ -164,7 +164,9 @@ def run_to_end(
         return loop, bar and bar.show(loop.num_steps, loop.check.residual)
 
     def run(carry: Carry) -> Carry:
-        return control.while_loop(lambda now: jnp.any(now[0].status == RUNNING), advance_and_show, carry)
+        return control.while_loop(
+            lambda now: jnp.any(now[0].status == RUNNING), advance_and_show, carry
+        )
 
     def run_and_decide(carry: Carry) -> Carry:
         loop, bar = run(carry)

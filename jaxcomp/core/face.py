@@ -41,7 +41,9 @@ class Face:
     def of(jacobian: Product, steps: PyTree, diagonal: PyTree, x: PyTree) -> "Face":
         """With H's `diagonal`. Where the prox takes no metric, only the units even it out."""
         root = jax.tree.map(jnp.sqrt, steps)
-        probe = jax.tree.map(lambda noise, leaf: jnp.zeros_like(leaf) + noise - 0.5, tree.scatter_pattern(x), x)
+        probe = jax.tree.map(
+            lambda noise, leaf: jnp.zeros_like(leaf) + noise - 0.5, tree.scatter_pattern(x), x
+        )
         free = tree.divide(jacobian(tree.multiply(probe, root)), root)
         bend = lax.stop_gradient(tree.inner(free, tree.sub(probe, free)) / tree.inner(free, free))
         bend = jnp.where(bend > 16 * tree.epsilon(x), jnp.minimum(bend, 1), 0)
@@ -51,7 +53,10 @@ class Face:
     def inverse(self, diagonal: PyTree) -> PyTree:
         """The reciprocals of K's diagonal, if H's were `diagonal`."""
         return jax.tree.map(
-            lambda t, d, unit: 1 / ((d + self.bend / t) * unit * unit), self.steps, diagonal, self.units
+            lambda t, d, unit: 1 / ((d + self.bend / t) * unit * unit),
+            self.steps,
+            diagonal,
+            self.units,
         )
 
     def move(self, u: PyTree) -> PyTree:

@@ -1,7 +1,6 @@
 """f's Hessian at a point: its products, and the scale that it gives each variable."""
 
 import dataclasses
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -140,7 +139,11 @@ def _probe_scales(times: Product, x: PyTree, guess: PyTree, probes: Array, seed:
         top, again = control.when(wanted, dominant, (top, jnp.asarray(False)))
         diagonal = tree.where(phase == 0, D, scales.diagonal)
         products = scales.products + count + _POWERS * jnp.int32(wanted)
-        return scales.replace(diagonal=diagonal, bulk=D, products=products), top, 2 - jnp.int32(again)
+        return (
+            scales.replace(diagonal=diagonal, bulk=D, products=products),
+            top,
+            2 - jnp.int32(again),
+        )
 
     first = (Scales(guess, guess, None, jnp.int32(1)), tree.zeros_like(x), jnp.int32(0))
     scales = control.while_loop(lambda now: now[2] < 2, measure, first)[0]
@@ -158,13 +161,15 @@ def _equilibrate(
 
     def one_round(carry: tuple[PyTree, Array, Array, Array]) -> tuple[PyTree, Array, Array, Array]:
         D, products, rounds, _ = carry
-        count = jnp.maximum(probes, jnp.where(rounds > 0, 12, 1))
+        count = jnp.maximum(probes, jnp.where(rounds > 0, 8, 1))
         root, k = jax.tree.map(lax.rsqrt, D), count.astype(tree.real_dtype(x))
 
         def add_probe(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
             index, rows = carry
             image = times(tree.multiply(_signs(x, seed + index + 1), root))
-            return index + 1, jax.tree.map(lambda row, w, r: row + abs(w) * r / k, rows, image, root)
+            return index + 1, jax.tree.map(
+                lambda row, w, r: row + abs(w) * r / k, rows, image, root
+            )
 
         first = (products, tree.zeros_like(D))
         end, rows = control.while_loop(lambda now: now[0] < products + count, add_probe, first)
@@ -174,10 +179,13 @@ def _equilibrate(
         logs = jax.tree.map(lambda log, row: jnp.where(row > 0, log - typical, 0), logs, rows)
 
         def rescale(d: Array, log: Array) -> Array:
-            return _usable(d * jnp.exp(typical + log - jnp.clip(log, -noise, noise)), d)
+            # A few products can all be small by chance, but not all large.
+            clear = (log > noise) | (log < -noise - 6 / k)
+            return _usable(
+                d * jnp.exp(typical + jnp.where(clear, log - jnp.sign(log) * noise, 0)), d
+            )
 
-        # A few products can all be small by chance, but not all large.
-        even = jax.tree.map(lambda log: (log < 1.5 * noise) & (log > -noise - 14 / k), logs)
+        even = jax.tree.map(lambda log: (log < noise + 2) & (log > -noise - 12 / k), logs)
         return jax.tree.map(rescale, D, logs), end, rounds + 1, ~tree.all_true(even)
 
     first = (guess, jnp.int32(0), jnp.int32(0), jnp.asarray(True))

@@ -12,6 +12,8 @@ from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 
+_FLAT = 64  # roundings, below which a curvature may be none
+
 
 @dataclasses.dataclass(frozen=True)
 class System:
@@ -46,6 +48,7 @@ class Run(Struct):
 
     Attributes:
         gain: the fall in the quadratic so far.
+        flat_slope: the steepest slope along a direction whose curvature is within rounding of none.
         solved: whether the residual is small, or what is left of it is rounding.
         unbounded: whether the last direction had no positive curvature, so that there is no minimum.
     """
@@ -56,6 +59,7 @@ class Run(Struct):
     direction: PyTree
     energy: Array  # the residual's product with its preconditioned self
     gain: Array
+    flat_slope: Array
     solved: Array
     unbounded: Array
     products: Array
@@ -65,7 +69,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
     """Minimise ½⟨K·u, u⟩ − ⟨rhs, u⟩ with at most `limit` products."""
     eps, length = tree.epsilon(rhs), tree.norm(rhs)
     noise = system.noise + eps**0.5 * length
-    precondition, escape, indefinite = _preconditioner(system, rhs, noise)
+    precondition, escape, indefinite, flat_slope = _preconditioner(system, rhs, noise)
 
     def worst(residual: PyTree) -> Array:
         floor = eps * tree.max_abs(system.sizes) + jnp.finfo(length.dtype).tiny ** 0.5
@@ -81,7 +85,8 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
         p = tree.scale(1 / norm, run.direction)
         image, move, turn = system.times(p)
         curvature, slope = tree.inner(p, image), tree.inner(run.residual, p)
-        ignored = (abs(curvature) < 64 * eps) & (abs(slope) <= noise) & ~indefinite
+        flat = (abs(curvature) < _FLAT * eps) & ~indefinite
+        ignored = flat & (abs(slope) <= noise)
         unbounded = ((curvature <= eps**2) | indefinite) & ~ignored
         alpha = slope / jnp.maximum(abs(curvature), eps**2)
         alpha = jnp.where(curvature < -(eps ** (1 / 3)), jnp.maximum(alpha, system.kick), alpha)
@@ -100,6 +105,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
             direction=tree.add_scaled(z, new / run.energy, run.direction),
             energy=new,
             gain=run.gain + alpha * (slope - alpha * curvature / 2),
+            flat_slope=jnp.maximum(run.flat_slope, jnp.where(flat & ~ignored, slope, 0)),
             solved=~unbounded & (ignored | small | ~(new > (16 * eps) ** 2 * energy)),
             unbounded=unbounded,
             products=run.products + 1,
@@ -108,16 +114,25 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
     zeros, no = tree.zeros_like(rhs), jnp.asarray(False)
     direction = tree.add(z, escape)
     nothing = ~(tree.norm(direction) > 0)
-    first = Run(zeros, zeros, rhs, direction, energy, 0 * energy, nothing, no, jnp.int32(0))
+    first = Run(
+        zeros, zeros, rhs, direction, energy, 0 * energy, flat_slope, nothing, no, jnp.int32(0)
+    )
     return control.while_loop(
         lambda run: ~run.solved & ~run.unbounded & (run.products < limit), advance, first
     )
 
 
-def _preconditioner(system: System, rhs: PyTree, noise: Array) -> tuple[Product, PyTree, Array]:
-    """|K|⁻¹ if K is known, a way out of a saddle point, and whether K is indefinite."""
+def _preconditioner(
+    system: System, rhs: PyTree, noise: Array
+) -> tuple[Product, PyTree, Array, Array]:
+    """|K|⁻¹ if K is known, a way out of a saddle point, whether K is indefinite, and a `flat_slope`."""
     if system.matrix is None:
-        return lambda r: tree.multiply(r, system.weights), tree.zeros_like(rhs), jnp.asarray(False)
+        return (
+            lambda r: tree.multiply(r, system.weights),
+            tree.zeros_like(rhs),
+            jnp.asarray(False),
+            jnp.zeros_like(noise),
+        )
     flat, restore = tree.ravel(rhs)
     values, vectors = jnp.linalg.eigh(system.matrix)
     eps = tree.epsilon(flat)
@@ -127,13 +142,17 @@ def _preconditioner(system: System, rhs: PyTree, noise: Array) -> tuple[Product,
         return jnp.matmul(tree.ravel(r)[0], vectors, precision="highest")
 
     slopes = along(rhs)
-    ignored = (abs(values) < 4 * floor) & (abs(slopes) <= noise)
+    is_flat = abs(values) < jnp.maximum(4 * floor, _FLAT * eps)
+    ignored = is_flat & (abs(slopes) <= noise)
+    flat_slope = jnp.max(jnp.where(is_flat & ~ignored, abs(slopes), 0))
     inverse = jnp.where(ignored, 0, 1 / jnp.maximum(abs(values), floor))
 
     def precondition(r: PyTree) -> PyTree:
         return restore(jnp.matmul(vectors, inverse * along(r), precision="highest"))
 
     # A kick would spoil a step that has a slope to follow.
-    saddle = (values[0] < -(eps ** (1 / 3))) & (jnp.linalg.norm(inverse * slopes) < system.kick / 16)
+    saddle = (values[0] < -(eps ** (1 / 3))) & (
+        jnp.linalg.norm(inverse * slopes) < system.kick / 16
+    )
     escape = jnp.where(saddle, jnp.where(slopes[0] < 0, -system.kick, system.kick), 0)
-    return precondition, restore(escape * vectors[:, 0]), values[0] < -4 * floor
+    return precondition, restore(escape * vectors[:, 0]), (values[0] < 0) & ~is_flat[0], flat_slope

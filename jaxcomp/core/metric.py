@@ -29,7 +29,7 @@ class Metric(Checked):
 
     def apply(self, h: PyTree) -> PyTree:
         """Bh."""
-        return h if self.diagonal is None else jax.tree.map(operator.mul, h, self.entries(h))
+        return h if self.diagonal is None else tree.multiply(h, self.entries(h))
 
     def solve(self, s: PyTree) -> PyTree:
         """B⁻¹s."""
@@ -70,12 +70,25 @@ class Metric(Checked):
 
 
 class Measured(Metric):
-    """A metric that a solve found, with one number for each part of x whose prox takes no metric."""
+    """A metric that a solve found, with one number for each part of x whose prox takes no metric.
+
+    Attributes:
+        inverse: the reciprocal of `diagonal`, since a product is much quicker than a quotient.
+    """
+
+    inverse: PyTree = None
 
     @staticmethod
     def of(penalty: Penalty, diagonal: PyTree) -> "Measured":
         """The nearest to `diagonal` that `penalty` allows."""
-        return Measured().replace(diagonal=penalty.coarsen(diagonal))
+        diagonal = penalty.coarsen(diagonal)
+        return Measured(diagonal, jax.tree.map(jnp.reciprocal, diagonal))
+
+    def requirements(self) -> Iterable[Requirement]:
+        return ()
+
+    def solve(self, s: PyTree) -> PyTree:
+        return tree.multiply(s, inputs.spread("metric", self.inverse, s))
 
     def step(self, length: Scalar, x: PyTree) -> PyTree:
-        return jax.tree.map(lambda d: jnp.asarray(length, d.dtype) / d, self.diagonal)
+        return tree.scale(length, self.inverse)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcomp.core import control, hessian, inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
-from jaxcomp.core.newton import Newton, Request
+from jaxcomp.core.newton import Newton, Request, level_of, small_residual
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import UNDECIDED, Check, Plateau, StoppingRule, first_status
@@ -85,15 +85,30 @@ class NearMinimum(StoppingRule):
         never, no = jnp.full_like(state.value, jnp.inf), jnp.asarray(False)
         start = _Start(state.value, state.residual, sizes, norm)
         memo = _Memo(
-            start, Plateau.at(state), never, _far(start), no, no, jnp.stack([never] * 3), jnp.int32(0)
+            start,
+            Plateau.at(state),
+            never,
+            _far(start),
+            no,
+            no,
+            jnp.stack([never] * 3),
+            jnp.int32(0),
         )
         return self.update(problem, state, Check(never, no, Counts.zero(), memo), jnp.int32(0))
 
     def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
         memo, tol = check.memo, self._tol(state)
-        # A method that will take an exact Newton step can be tested sooner.
-        sooner = self.guided and hessian.is_dense(problem, state.x)
-        due = _is_within(state, tol**0.75 if sooner else tol)
+        # The residual to reach hides no gain, whatever the curvature, unless rounding forbids.
+        level = level_of(state.value, memo.start.value - state.value, tol)
+        metric = (state.view(problem) if self.guided else problem).metric
+        goal = jnp.minimum(
+            tol, small_residual(tol, level / (state.L * metric.squared_norm(state.x))) / 2
+        )
+        if hessian.is_dense(problem, state.x):
+            # A method that will take an exact Newton step can be tested sooner.
+            due = _is_within(state, tol**0.75 if self.guided else tol) | (memo.passed & self.guided)
+        else:
+            due = _is_within(state, jnp.maximum(goal, jnp.minimum(tol, 16 * tree.epsilon(tol))))
         due |= state.residual <= tol**2 * memo.start.residual
         due &= state.residual + state.rounding <= memo.below
         if not self.guided:
@@ -104,17 +119,28 @@ class NearMinimum(StoppingRule):
             due |= stuck | (problem.metric.norm(state.x) > memo.beyond)
         atol = jnp.asarray(self.atol, tol.dtype)
         small = (state.residual + state.rounding <= atol) & (atol > 0)
-        done = small | (memo.passed & _is_within(state, tol))
+        done = small | (memo.passed & _is_within(state, goal))
         status = first_status((done, Status.CONVERGED), (due, UNDECIDED))
         return Check(state.residual, status, check.counts, memo)
 
-    def judge(self, problem: Problem, state: State, check: Check, request: Request, newton: Newton) -> Check:
+    def judge(
+        self, problem: Problem, state: State, check: Check, request: Request, newton: Newton
+    ) -> Check:
         memo, tol, eps = check.memo, self._tol(state), tree.epsilon(state.x)
         D, value = newton.scales.diagonal, abs(state.value)
         # A variable that ends at zero has no size of its own.
         sizes = tree.add_scaled(newton.scales.sizes, tol**1.5, memo.start.sizes)
-        level = newton.gain <= tol * request.level
+        gain = newton.gain + newton.doubt
+        allowed = tol * jnp.maximum(value, tol * request.fall)  # A minimum of zero has no size.
+        level = gain <= allowed
         moved = _largest_ratio(newton.step, sizes)
+        alone = jax.tree.map(
+            jnp.abs, tree.divide(newton.slope, D)
+        )  # each variable's own Newton step
+        shares = jax.tree.map(
+            lambda r, d: jnp.sqrt(r) * jnp.sqrt(jnp.maximum(r, abs(d))), alone, newton.step
+        )
+        share = _largest_ratio(shares, sizes)
 
         seen = jnp.stack([state.value, newton.gain, moved])
         margin = jnp.stack([16 * eps * value, newton.gain, moved])
@@ -126,23 +152,30 @@ class NearMinimum(StoppingRule):
         size = tree.norm(tree.multiply(state.x, jax.tree.map(jnp.sqrt, D)))
         rounding = 8 * eps * (size + jnp.sqrt(value))
         blurred = jax.tree.map(lambda s, d: s + rounding * jax.lax.rsqrt(d * tol), sizes, D)
-        # A step along a flat valley stays long, so in the end each variable is moved alone.
-        step = tree.where(stuck, tree.divide(newton.slope, D), newton.step)
-        limited = (level | (newton.gain <= rounding**2)) & (_largest_ratio(step, blurred) <= tol**0.5)
-        passed = (level & (moved <= tol**0.5)) | ((futile > 0) & limited)
+        limited = (level | (gain <= rounding**2)) & (_largest_ratio(shares, blurred) <= tol**0.5)
+        passed = level & (share <= tol**0.5)
+        if self.guided and hessian.is_dense(problem, state.x):
+            passed &= (moved <= tol**0.5) | (share <= tol)
+        passed |= (
+            (futile > 0) & limited & (stuck | (_largest_ratio(newton.step, blurred) <= tol**0.5))
+        )
         passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0))
 
         norm = problem.metric.norm(state.x)
         away = norm > _far(memo.start)
-        fading = level & newton.solved & (moved > tol**0.5)
+        fading = (newton.gain <= allowed) & newton.solved & (moved > tol**0.5)
         receding = control.when(
-            away | fading, lambda: _recedes(problem, state, newton, memo.start, away), jnp.asarray(False)
+            away | fading,
+            lambda: _recedes(problem, state, newton, memo.start, away),
+            jnp.asarray(False),
         )
         passed &= ~receding
         # A method that takes the step ends after it, unless x₀ was already the answer.
         first = memo.best[0] == jnp.inf
         settled = memo.passed | (futile > 0) | (moved <= eps)
-        settled |= first & (moved <= tol) if self.guided else _is_within(state, tol) | (moved <= tol)
+        settled |= (
+            first & (moved <= tol) if self.guided else _is_within(state, tol) | (moved <= tol)
+        )
         status = first_status(
             (passed & settled, Status.CONVERGED),
             (receding & ~away, Status.NO_MINIMUM),
@@ -150,7 +183,9 @@ class NearMinimum(StoppingRule):
             (stuck, Status.LINE_SEARCH_FAILED),
         )
         below = (state.residual + state.rounding) * jnp.where(passed, tol**0.5, 0.1)
-        again = (level & newton.solved & ~passed) | (newton.counts.prox == 0)
+        again = (level & newton.solved & (passed | hessian.is_dense(problem, state.x))) | (
+            newton.counts.prox == 0
+        )
         memo = memo.replace(
             below=jnp.where(again & self.guided, jnp.inf, below),
             beyond=jnp.maximum(memo.beyond, 1000 * norm),
@@ -164,10 +199,14 @@ class NearMinimum(StoppingRule):
     def explain(self, problem: Problem, state: State, check: Check, status: Array) -> Array:
         start, norm = check.memo.start, problem.metric.norm(state.x)
         overflow = jnp.maximum(norm**2, -state.value) > float(jnp.finfo(norm.dtype).max) ** 0.8
-        ran_away = (norm > _far(start)) & (state.value < start.value) & (check.memo.receding | overflow)
+        ran_away = (
+            (norm > _far(start)) & (state.value < start.value) & (check.memo.receding | overflow)
+        )
         passed = check.memo.passed & (status == Status.MAX_STEPS.value)
         status = jnp.where(passed, Status.CONVERGED.value, status)
-        return jnp.where(ran_away & (status != Status.CONVERGED.value), Status.NO_MINIMUM.value, status)
+        return jnp.where(
+            ran_away & (status != Status.CONVERGED.value), Status.NO_MINIMUM.value, status
+        )
 
     def _tol(self, state: State) -> Array:
         return jnp.asarray(self.tol, state.residual.dtype)
@@ -197,7 +236,9 @@ def _recedes(problem: Problem, state: State, newton: Newton, start: _Start, away
     weighted = tree.multiply(x, D)
     reach = 4 * jnp.sqrt(tree.inner(weighted, x) / tree.inner(tree.multiply(step, D), step))
     large = jax.tree.map(
-        lambda x, b: jnp.where(abs(x) * jnp.sqrt(b) > 100 * start.norm, x, 0), x, problem.metric.entries(x)
+        lambda x, b: jnp.where(abs(x) * jnp.sqrt(b) > 100 * start.norm, x, 0),
+        x,
+        problem.metric.entries(x),
     )
     far = tree.add(x, tree.where(away, large, tree.scale(reach, step)))
     psi = problem.psi(far)

@@ -53,8 +53,8 @@ class Request(Struct):
 
     @property
     def level(self) -> Array:
-        """|φ|, which `tol` is relative to. A minimum of zero takes its size from the fall."""
-        return jnp.maximum(abs(self.value), jnp.sqrt(self.tol) * self.fall)
+        """What `tol` is relative to."""
+        return level_of(self.value, self.fall, self.tol)
 
 
 class Newton(Struct):
@@ -64,6 +64,7 @@ class Newton(Struct):
         step: d.
         turn: ∇²f(x)·d.
         gain: the fall in φ that the model predicts, half the square of Newton's decrement.
+        doubt: what φ may fall, over a distance of ‖x‖, where rounding hides its curvature.
         solved: whether d minimises the model.
         cut: whether a kink cut the last pass short. The next then needs only a rough solve.
         slope: a subgradient of φ next to x.
@@ -74,6 +75,7 @@ class Newton(Struct):
     step: PyTree
     turn: PyTree
     gain: Array
+    doubt: Array
     solved: Array
     cut: Array
     slope: PyTree
@@ -81,6 +83,20 @@ class Newton(Struct):
     cost: Array
     scales: Scales
     counts: Counts
+
+
+def level_of(value: Array, fall: Array, tol: Array) -> Array:
+    """|φ|, except that a minimum of zero takes its size from the fall."""
+    return jnp.maximum(abs(value), jnp.sqrt(tol) * fall)
+
+
+def small_residual(tol: Array, ratio: Array) -> Array:
+    """A residual, relative to ‖x‖, that can hide no gain of tol·φ, given `ratio` = φ/‖x‖².
+
+    The norms are the measured ones. Where the ratio is small the entries of x cancel, and the
+    condition number is taken to be up to 64 times its reciprocal.
+    """
+    return jnp.sqrt(tol) / 8 * jnp.fmin(ratio, 1)
 
 
 def first_diagonal(problem: Problem, x: PyTree) -> PyTree:
@@ -98,7 +114,19 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     counts = Counts.zero().plus(f=1, grad=1, hessian=scales.products)
     # Columns come in batches, which take about a quarter of the time.
     cost = 2 + scales.products // (1 if H.matrix is None else 4)
-    first = Newton(zeros, zeros, zero, jnp.asarray(False), jnp.asarray(False), H.gradient, zero + 2, cost, scales, counts)
+    first = Newton(
+        zeros,
+        zeros,
+        zero,
+        zero,
+        jnp.asarray(False),
+        jnp.asarray(False),
+        H.gradient,
+        zero + 2,
+        cost,
+        scales,
+        counts,
+    )
 
     limit = counts.hessian + request.budget
 
@@ -129,10 +157,9 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     # A gradient is a sum of terms of about this size, and their rounding has no direction.
     terms = jnp.sqrt(abs(request.value)) + tree.norm(face.in_units(shrinkage))
     terms = jnp.fmin(terms, request.height / size / eps**0.5)
-    # If x is far larger than φ shows, its entries cancel, and a small residual hides a large gain.
     spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
     cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
-    enough = size * jnp.minimum(request.tol, jnp.sqrt(request.tol) * cancellation**2 / 32)
+    enough = size * small_residual(request.tol, cancellation**2)
     system = krylov.System(
         times=lambda u: face.times(H.times, u),
         matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
@@ -165,12 +192,15 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     slope = tree.sub(Hh, tree.divide(h, steps))
     reference = tree.where(now.counts.prox == 0, slope, now.slope)
     remaining = tree.norm(face.in_units(rest))
-    small = remaining <= jnp.maximum(enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units)))
+    small = remaining <= jnp.maximum(
+        enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
+    )
     done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
     return now.replace(
         step=tree.add_scaled(now.step, tau, p),
         turn=tree.add_scaled(now.turn, tau, Hp),
         gain=now.gain + tau * (2 - tau) * gain,
+        doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * size, 0)),
         solved=(tau == 1) & done & ~now.cut,
         cut=(tau < 1) & valid & (H.matrix is None),
         slope=slope,
@@ -193,7 +223,11 @@ def _linearize_prox(problem: Problem, v: PyTree, length: Array) -> tuple[PyTree,
     one = control.vary_like(jnp.ones_like(length), v)
     if jacobians.has_forward_mode(prox, (v, one)):
         z, product = jax.linearize(prox, (v, one))
-        return z, lambda u: product((control.vary_like(u, v), 0 * one)), product((tree.zeros_like(v), -one))
+        return (
+            z,
+            lambda u: product((control.vary_like(u, v), 0 * one)),
+            product((tree.zeros_like(v), -one)),
+        )
 
     def jacobian(u: PyTree) -> PyTree:
         return jacobians.difference(lambda v: prox((v, one)), v, u)

@@ -7,11 +7,11 @@ import jax
 from jax import Array
 
 from jaxcomp.core import control, staging
-from jaxcomp.core.struct import static
 from jaxcomp.core.metric import Metric
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.staging import Parts, Traced
+from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 
 
@@ -74,7 +74,10 @@ def _trace(problem: Problem, x: PyTree, smooth: Parts, penalty: Parts) -> list[T
         return penalty.rebuild(data).coarsen(diagonal)
 
     diagonal = _step_type(Metric(1.0), x)
-    step, measured = _step_type(problem.metric, x), jax.eval_shape(coarsen, diagonal, penalty.arrays)
+    step, measured = (
+        _step_type(problem.metric, x),
+        jax.eval_shape(coarsen, diagonal, penalty.arrays),
+    )
     return [
         Traced.of(f, x, smooth.arrays),
         Traced.of(value, x, penalty.arrays),

@@ -1,19 +1,18 @@
 """When a solve has converged, and when it cannot."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, inputs, line_search, tree
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.method import State
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
-from jaxcomp.core.struct import Struct, static
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import Scalar
 
 RUNNING, UNDECIDED = -1, -2
 

@@ -21,22 +21,25 @@ _LEAST_BUDGET, _MOST_BUDGET = 50, 2000
 
 
 class SupervisedLoop(Loop):
-    """Also φ(x₀), and the last estimate of the Hessian's diagonal."""
+    """Also φ(x₀), and `diagonal` and `bulk` of the last `Scales`."""
 
     first_value: Array
     diagonal: PyTree
+    bulk: PyTree
 
 
 class Supervisor(Driver):
     """A `Driver` that computes a Newton step whenever the rule or the method asks for one."""
 
-    def run_in_blocks(self, x0: PyTree, valid: Array) -> Loop:
+    def run_in_blocks(self, x0: PyTree, valid: Array) -> Any:
         return run_to_end(self.advance_in_blocks, self.begin(x0, valid), self.options, self.examine)
 
     def begin(self, x0: PyTree, valid: Array) -> SupervisedLoop:
         loop = super().begin(x0, valid)
         diagonal = newton.first_diagonal(self.problem, loop.state.x)
-        return SupervisedLoop(**vars(loop), first_value=loop.state.value, diagonal=diagonal)
+        return SupervisedLoop(
+            **vars(loop), first_value=loop.state.value, diagonal=diagonal, bulk=diagonal
+        )
 
     def trial(self, state: Any) -> Any:
         if isinstance(self.method, Guided):
@@ -69,10 +72,17 @@ class Supervisor(Driver):
         check = self.rule.judge(self.problem, state, check, request, step)
         if isinstance(method, Guided):
             state = method.adopt(self.problem, state, step, request.height)
-        return self.noted(loop.replace(diagonal=step.scales.diagonal), state, check, loop.num_steps > 0)
+        return self.noted(
+            loop.replace(diagonal=step.scales.diagonal, bulk=step.scales.bulk),
+            state,
+            check,
+            loop.num_steps > 0,
+        )
 
     def _status(self, state: Any, check: Any, num_steps: Array, rejections: Array) -> Array:
         status = super()._status(state, check, num_steps, rejections)
         if isinstance(self.method, Guided):
-            return jnp.where((status == RUNNING) & self.method.wants_newton(state), UNDECIDED, status)
+            return jnp.where(
+                (status == RUNNING) & self.method.wants_newton(state), UNDECIDED, status
+            )
         return status

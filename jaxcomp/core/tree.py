@@ -76,7 +76,9 @@ def multiply(x: PyTree, y: PyTree) -> PyTree:
 
 def divide(x: PyTree, y: PyTree) -> PyTree:
     """The quotient, entry by entry, by a real `y`."""
-    return jax.tree.map(lambda a, b: a * (1 / b).astype(a.dtype) if jnp.iscomplexobj(a) else a / b, x, y)
+    return jax.tree.map(
+        lambda a, b: a * (1 / b).astype(a.dtype) if jnp.iscomplexobj(a) else a / b, x, y
+    )
 
 
 def scale(a: Scalar, x: PyTree) -> PyTree:

@@ -4,28 +4,29 @@ With H the Hessian of f and J the Jacobian of the prox, a change of parameters m
 
     dx = J·(dx − t·H·dx − t·dg) + dp,
 
-where dg and dp are the changes in ∇f and in the prox at a fixed point. J is symmetric with
-eigenvalues in [0, 1], and dx − dp lies in its range. Writing dx = J·u + dp and multiplying by J,
+where dg and dp are the changes in ∇f and in the prox at a fixed point. dx − dp lies in the range of
+J. Writing dx = J·u + dp and multiplying by J gives the system of `core.face`,
 
-    (J − J² + t·JHJ)·u = J·(dp − t·H·dp − t·dg).
-
-This system is symmetric, and semidefinite at a minimum. For L1 or a box, J selects the free
-coordinates, and it is the Hessian restricted to them: the condition number is not squared.
+    K·u = J·(dp − t·H·dp − t·dg).
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import tree
+from jaxcomp.core import jacobians, tree
+from jaxcomp.core.face import Face, forward_point
+from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
 
-Found = tuple[PyTree, Array, LinearSolver | None]
+Found = tuple[PyTree, Array, PyTree, LinearSolver | None]
 
 
 def _report(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Any]:
@@ -34,77 +35,78 @@ def _report(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Any]:
 
 
 def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) -> Any:
-    (_, ok, solver), x = found, output[0]
+    (_, ok, diagonal, solver), x = found, output[0]
     change = rule.Perturbation(problem, tangents)
     d_values = rule.masked(ok, change.tangents)
     # The answer does not depend on the metric, which only preconditions the system.
-    metric = rule.frozen(problem.metric)
+    metric = rule.frozen(Measured.of(problem.penalty, diagonal))
 
     def at(values: list[Array]) -> Problem:
         return change.rebuild(values).replace(metric=metric)
 
-    def gradient(values: list[Array], x: PyTree) -> PyTree:
-        return metric.solve(at(values).evaluate(x).grad)
-
-    g, hessian = jax.linearize(lambda x: gradient(change.values, x), x)
-    t = _step_length(hessian, x, g)
-    v = jax.tree.map(_moved, tree.add_scaled(x, -t, g), x, g)
+    gradient = _gradient(change, problem, x)
+    g, hessian, _ = jacobians.linearize_symmetric(lambda x: gradient(change.values, x), x)
+    t = _step_length(metric, hessian, x, g)
+    steps = tree.scale(t, metric.solve(jax.tree.map(jnp.ones_like, diagonal)))
+    v = forward_point(x, tree.scale(-1, tree.multiply(g, steps)))
     _, jacobian = jax.linearize(lambda v: at(change.values).prox(v, t), v)
-    dg, dp = jax.jvp(lambda p: (gradient(p, x), at(p).prox(v, t)), (change.values,), (d_values,))[1]
-
-    # In real coordinates scaled by √B, both H and J are symmetric matrices.
-    root = jax.tree.map(jnp.sqrt, metric.entries(x))
-
-    def to_real(h: PyTree) -> PyTree:
-        return jax.tree.map(_split, tree.multiply(h, root))
-
-    def from_real(u: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf, like, r: _join(leaf, like) / r, u, x, root)
+    dp = jax.jvp(lambda p: at(p).prox(v, t), (change.values,), (d_values,))[1]
+    dg = jax.jvp(gradient, (change.values, x), (d_values, dp))[1]
+    face = Face.of(jacobian, steps, diagonal, x)
 
     def matvec(u: PyTree) -> PyTree:
-        h = from_real(u)
-        free = jacobian(h)
-        return to_real(jacobian(tree.add_scaled(tree.sub(h, free), t, hessian(free))))
+        return tree.split(face.times(hessian, tree.join(u, x))[0])
 
-    rhs = to_real(jacobian(tree.add_scaled(dp, -t, tree.add(hessian(dp), dg))))
+    rhs = tree.split(face.in_units(jacobian(tree.sub(dp, tree.multiply(dg, steps)))))
     u = solve_symmetric(matvec, rule.masked(ok, rhs), solver or ConjugateGradient(), problem)
-    dx = tree.add(jacobian(from_real(u)), dp)
+    dx = tree.add(face.move(tree.join(u, x)), dp)
     _, d_output = jax.jvp(lambda p, x: _report(at(p), x), (change.values, x), (d_values, dx))
     return rule.guarded(ok, d_output, change.tangents)
 
 
-def _moved(v: Array, x: Array, g: Array) -> Array:
-    """v = x − t·g, but a step that rounds away still leaves x: a bound must show as active."""
-    if jnp.iscomplexobj(v):
-        return v
-    now, x, g = rule.frozen((v, x, g))
-    return v + jnp.where((now == x) & (g != 0), jnp.nextafter(x, -g * jnp.inf) - x, 0)
+def _gradient(change: rule.Perturbation, problem: Problem, x: PyTree) -> Callable[..., PyTree]:
+    """∇f as a function of the perturbed values and x, with a derivative even if JAX knows none."""
+
+    def exact(values: list[Array], x: PyTree) -> PyTree:
+        return change.rebuild(values).evaluate(x).grad
+
+    in_x = functools.partial(exact, change.values)
+    if jacobians.has_forward_mode(in_x, x) or jacobians.has_reverse_mode(in_x, x):
+        return exact
+
+    @jax.custom_vjp
+    def by_differences(values: list[Array], x: PyTree, others: Problem) -> PyTree:
+        return change.rebuild(values, others).evaluate(x).grad
+
+    def backward(given: tuple[list[Array], PyTree, Problem], cotangent: PyTree) -> Any:
+        values, x, others = given
+        both = jax.grad(lambda values, x: change.rebuild(values, others).smooth(x), (0, 1))
+        return *jacobians.difference(functools.partial(both, values), x, tree.conj(cotangent)), None
+
+    by_differences.defvjp(lambda *given: (by_differences(*given), given), backward)
+    return lambda values, x: by_differences(values, x, rule.frozen(problem))
 
 
-def _step_length(hessian: Matvec, x: PyTree, g: PyTree) -> Array:
+def _step_length(metric: Measured, hessian: Matvec, x: PyTree, g: PyTree) -> Array:
     """About 1/‖H‖. Any t gives the same derivative, but this one balances the system's terms."""
-    probe = tree.scatter_pattern(x)
-    probe = jax.tree.map(lambda noise, leaf: jnp.zeros_like(leaf) + noise, probe, x)
-    curvature = tree.max_abs(rule.frozen(hessian(probe)))
-    size, slope = tree.max_abs(x), tree.max_abs(g)
+    root = jax.tree.map(jnp.sqrt, metric.entries(x))
+    probe = tree.divide(tree.add(tree.zeros_like(x), tree.scatter_pattern(x)), root)
+    curvature = tree.max_abs(tree.divide(rule.frozen(hessian(probe)), root))
+    size, slope = tree.max_abs(tree.multiply(x, root)), tree.max_abs(tree.divide(g, root))
     # Where f is nearly linear, a step much longer than x would drown x in rounding.
     L = jnp.maximum(curvature, jnp.where(size > 0, slope / size, 0) / 16)
     return rule.frozen(1 / jnp.where((L > 0) & jnp.isfinite(L), L, 1))
-
-
-def _split(leaf: Array) -> Array:
-    return jnp.stack([leaf.real, leaf.imag]) if jnp.iscomplexobj(leaf) else leaf
-
-
-def _join(leaf: Array, like: Array) -> Array:
-    return jax.lax.complex(leaf[0], leaf[1]) if jnp.iscomplexobj(like) else leaf
 
 
 _attach = rule.with_tangents(lambda problem, found: _report(problem, found[0]), _tangents)
 
 
 def differentiable(
-    problem: Problem, x: PyTree, status: Array, solver: LinearSolver | None
+    problem: Problem, x: PyTree, status: Array, solver: LinearSolver | None, diagonal: PyTree = None
 ) -> tuple[PyTree, Array, Any]:
-    """x, φ(x) and f's auxiliary output, as differentiable functions of the problem's leaves."""
-    return _attach(problem, (x, rule.has_derivative(status), solver))
+    """x, φ(x) and f's auxiliary output, as differentiable functions of the problem's leaves.
+
+    `diagonal` estimates that of f's Hessian.
+    """
+    diagonal = rule.frozen(problem.metric.entries(x)) if diagonal is None else diagonal
+    return _attach(problem, (x, rule.has_derivative(status), diagonal, solver))

@@ -38,10 +38,11 @@ class Perturbation:
         self.values = [self._leaves[index] for index in self._indices]
         self.tangents = [every[index] for index in self._indices]
 
-    def rebuild(self, values: list[Array]) -> PyTree:
-        """The parameters, with `values` for the perturbed leaves."""
+    def rebuild(self, values: list[Array], others: PyTree = None) -> PyTree:
+        """The parameters, or `others` of their structure, with `values` for the perturbed leaves."""
         changed = dict(zip(self._indices, values, strict=True))
-        return self._structure.unflatten([changed.get(*pair) for pair in enumerate(self._leaves)])
+        leaves = self._leaves if others is None else jax.tree.leaves(others)
+        return self._structure.unflatten([changed.get(*pair) for pair in enumerate(leaves)])
 
 
 def is_perturbed(tangent: Any) -> bool:

@@ -127,7 +127,11 @@ class Envelope(Guided):
         hidden = (abs(direct + tangent) <= noise) & (abs(direct - trapezoid) > L * abs(bend) / 2)
         change = jnp.where(hidden | (direct == 0), trapezoid, direct) + tangent
         plain_noise = 16 * tree.epsilon(s) * (abs(old.f) + abs(state.value))
-        change = jnp.where(state.newton_trials > 0, jnp.fmin(change, reached["value"] - state.value + plain_noise), change)
+        change = jnp.where(
+            state.newton_trials > 0,
+            jnp.fmin(change, reached["value"] - state.value + plain_noise),
+            change,
+        )
         decrease = L * metric.squared_norm(state.h) / 2
         slack = jnp.minimum(state.slack, _MAX_SLACK * decrease) - change
         accepted = (slack >= _SHARE * decrease) & jnp.isfinite(new.f) & jnp.isfinite(residual)

@@ -50,7 +50,9 @@ class ProxNewton(Envelope):
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         def renewed() -> ProxNewtonState:
             zero, work = jnp.zeros_like(state.value), state.counts.grad + state.counts.hessian
-            request = newton.Request(state.x, state.value, zero, zero, state.diagonal, jnp.int32(_BUDGET), work)
+            request = newton.Request(
+                state.x, state.value, zero, zero, state.diagonal, jnp.int32(_BUDGET), work
+            )
             step = newton.newton_step(problem, request)
             counted = state.replace(counts=tree.add(state.counts, step.counts))
             return self.adopt(problem, counted, step, request.height)
@@ -64,6 +66,8 @@ class ProxNewton(Envelope):
     def wants_newton(self, state: ProxNewtonState) -> Array:
         return state.stale
 
-    def adopt(self, problem: Problem, state: ProxNewtonState, newton: Newton, height: Array) -> ProxNewtonState:
+    def adopt(
+        self, problem: Problem, state: ProxNewtonState, newton: Newton, height: Array
+    ) -> ProxNewtonState:
         state = super().adopt(problem, state, newton, height)
         return state.replace(stale=jnp.asarray(False), diagonal=newton.scales.diagonal)

@@ -14,31 +14,41 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.envelope import Envelope, EnvelopeState, where_nonzero
 from jaxcomp.methods.lbfgs import Memory, Step
 
-import os
-_LEAST_RUN = int(os.environ.get('LR', 16))  # quasi-Newton trials between Newton steps
-_LONGEST_RUN = 200
-_RUN_PER_PRODUCT = 4  # and at least this many for each gradient that the last Newton step cost
+# The quasi-Newton trials between two Newton steps: this many for each that the last one cost,
+_RUN_PER_COST = 4
+_RUN = 16, 100  # within these bounds, and the most if the Hessian is not formed.
+_FEW = 16  # variables, for which a Newton step is so cheap that it comes first
+_BRISK = 30  # A run in which the gains fell by this factor is on its way, and another follows.
 
 
 class Schedule(Struct):
-    """Shares the work between the two kinds of step, by their gain in φ for each gradient.
+    """Shares the work between the two kinds of step, by their gain in φ for the time spent.
 
     Attributes:
         wait: the trials until the next Newton step.
-        cost: the gradients that the last one took; 0 before the first.
+        run: the number that it started from.
+        cost: of the last Newton step, in trials; 0 before the first.
         rate: the gain of a recent quasi-Newton trial, as a moving average.
+        last_rate: that, when the run began.
     """
 
     wait: Array
+    run: Array
     cost: Array
     rate: Array
+    last_rate: Array
 
     def after(self, was_newton: Array, state: EnvelopeState) -> "Schedule":
         """The schedule after a trial that ended in `state`."""
         gain = jnp.where(state.accepted, -state.change, 0)
         won = was_newton & state.accepted & (gain > self.rate * self.cost.astype(gain.dtype))
-        rate = jnp.where(was_newton, self.rate, self.rate + (gain - self.rate) / 4)
-        return Schedule(jnp.where(won, 0, self.wait - 1), self.cost, rate)
+        rate = jnp.where(was_newton, self.rate, self.rate + (gain - self.rate) / 8)
+        brisk = (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
+        return self.replace(
+            wait=jnp.where(won, 0, jnp.where(brisk, self.run, self.wait - 1)),
+            rate=rate,
+            last_rate=jnp.where(brisk, rate, self.last_rate),
+        )
 
 
 class PanocState(EnvelopeState):
@@ -77,14 +87,17 @@ class Panoc(Envelope):
 
     def init(self, problem: Problem, x0: PyTree) -> PanocState:
         fields = self.first_fields(problem, x0)
-        schedule = Schedule(jnp.int32(0), jnp.int32(0), jnp.zeros_like(fields["L"]))
+        zero, rate = jnp.int32(0), jnp.zeros_like(fields["L"])
+        schedule = Schedule(zero, zero, zero, rate, rate)
         memory = Memory.empty(fields["x"], self.memory)
         return PanocState(**fields, memory=memory, schedule=schedule)
 
     def trial(self, problem: Problem, state: PanocState) -> PanocState:
         metric, step = state.view(problem).metric, Step(state.h, state.L)
         is_newton = state.newton_trials > 0
-        correction, memory = state.memory.forget((state.tau == 0) | is_newton).correction(metric, step)
+        correction, memory = state.memory.forget((state.tau == 0) | is_newton).correction(
+            metric, step
+        )
         # A coordinate that the gradient step leaves alone is most likely held by a kink or a bound.
         correction = where_nonzero(tree.scale(state.tau, step.h), correction)
         new = self.attempt(problem, state, tree.where(is_newton, state.newton, correction))
@@ -101,12 +114,14 @@ class Panoc(Envelope):
 
     def budget(self, problem: Problem, state: PanocState, work: Array) -> Array:
         if hessian.is_dense(problem, state.x):
-            return jnp.where(state.schedule.cost > 0, work, int(os.environ.get('B0',0)))
+            return jnp.where(state.schedule.cost > 0, work, 3 * (tree.real_size(state.x) <= _FEW))
         return jnp.minimum(work, 2048) ** 2 // 2048
 
-    def adopt(self, problem: Problem, state: PanocState, newton: Newton, height: Array) -> PanocState:
-        cost = newton.cost
-        least = _LEAST_RUN if hessian.is_dense(problem, state.x) else _LONGEST_RUN
-        wait = jnp.clip(_RUN_PER_PRODUCT * cost, least, _LONGEST_RUN)
+    def adopt(
+        self, problem: Problem, state: PanocState, newton: Newton, height: Array
+    ) -> PanocState:
+        dense, rate = hessian.is_dense(problem, state.x), state.schedule.rate
+        run = jnp.clip(_RUN_PER_COST * newton.cost, _RUN[not dense], _RUN[1])
+        last_rate = jnp.where((state.schedule.cost > 0) | dense, rate, jnp.inf)
         state = super().adopt(problem, state, newton, height)
-        return state.replace(schedule=Schedule(wait, cost, state.schedule.rate))
+        return state.replace(schedule=Schedule(run, run, newton.cost, rate, last_rate))

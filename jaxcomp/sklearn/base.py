@@ -72,13 +72,15 @@ class LinearModel(BaseEstimator):
     def _report(self, status: np.ndarray) -> None:
         """Raise if a solve gave no answer, and warn if one fell short of the tolerance."""
         name = type(self).__name__
-        if np.any(status >= Status.NON_FINITE):
+        if np.any(np.isin(status, [Status.NON_FINITE, Status.INVALID_INPUT])):
             raise ValueError(f"{name} overflowed: rescale X and y, or use float64")
         if np.all(status == Status.CONVERGED):
             return
         advice = "Loosen tol, or use float64."
         if np.any(status == Status.MAX_STEPS):
             advice = "Raise max_iter, loosen tol, or strengthen the penalty."
+        if np.any(status == Status.NO_MINIMUM):
+            advice = "The classes are separable, so there is no minimum: add a penalty."
         message = f"{name} did not converge: {describe_statuses(np.squeeze(status))}. {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

@@ -13,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from jaxcomp import losses, prox
-from jaxcomp.core import inputs, tree
+from jaxcomp.core import inputs
 from jaxcomp.minimize import minimize
 from jaxcomp.operators.base import Operator
 from jaxcomp.sklearn import base
@@ -185,7 +185,5 @@ def _solve(start: Array, l1: Array, l2: Array, data: _Data, **limits: Any) -> tu
     squares = data.A.squared_norms() / jnp.count_nonzero(data.shares).astype(start.dtype)
     units = jnp.pad(jnp.where(squares > 0, squares, 1) ** -0.5, (0, 1), constant_values=1)
     penalty = prox.elastic_net(l1 * units, l2 * units**2)
-    # Where the solution is the origin, only an absolute tolerance allows for rounding.
-    limits["atol"] = tree.epsilon(start)
     found = minimize(_loss, start / units[None], penalty, args=(units, data), **limits)
     return found.x * units[None], found.num_steps, found.status
