@@ -89,10 +89,13 @@ def multinomial(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Ar
     else:
         raise ValueError(f"y must have shape {(rows,)} or {z.shape}, got {y.shape}")
 
-    z = z - lax.stop_gradient(jnp.max(z, axis=1, keepdims=True))
-    # Leaving the top class's 1 out of the sum keeps the small loss of a confident row.
-    top = (z == 0).astype(z.dtype)
-    others = jnp.sum(jnp.exp(z) - top, axis=1) + (jnp.sum(top, axis=1) - 1)
+    # Leaving the top class's 1 out of the sum keeps the small loss and gradient of a confident row.
+    peak = lax.stop_gradient(z == jnp.max(z, axis=1, keepdims=True)).astype(z.dtype)
+    share = peak / jnp.sum(peak, axis=1, keepdims=True)
+    z = jnp.where(
+        share == 1, 0, z - jnp.sum(jnp.where(peak > 0, share * z, 0), axis=1, keepdims=True)
+    )
+    others = jnp.sum(jnp.exp(z) - peak, axis=1) + (jnp.sum(peak, axis=1) - 1)
     return _mean(jnp.log1p(others) - jnp.sum(target * z, axis=1), sample_weight, check)
 
 

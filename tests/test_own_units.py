@@ -25,6 +25,10 @@ def log_loss(z, y):
     return jnp.mean(jnp.logaddexp(0, (1 - 2 * y) * z))
 
 
+def scores(x):
+    return x[0] * SIDES[0].astype(x.dtype) + x[1]
+
+
 def growth(x):
     t = TIMES.astype(x.dtype)
     return jnp.sum((x[0] * -jnp.expm1(-x[1] * t) - 240 * -jnp.expm1(-5.5e-4 * t)) ** 2)
@@ -53,7 +57,8 @@ PAIRS = {
     "concave": lambda x: x[0] ** 2 - x[1] ** 2,
     "logarithm": lambda x: (x[0] - 1) ** 2 - jnp.log(x[1]),
     "decay": lambda x: (x[0] - 1) ** 2 + jnp.exp(-x[1]) + 1,
-    "separable": lambda x: log_loss(x[0] * SIDES[0].astype(x.dtype) + x[1], SIDES[1].astype(x.dtype)),
+    "separable": lambda x: log_loss(scores(x), SIDES[1].astype(x.dtype)),
+    "cancelling": lambda x: jnp.mean(jax.nn.softplus(scores(x)) - scores(x) * (SIDES[1] > 0)),
     "tied": tied,
 }
 
@@ -111,7 +116,16 @@ def test_a_kink_in_f_gives_no_plausible_derivative():
     assert np.isnan(jax.grad(first)(np.float32([0.3, 2]))).all()
 
 
-WITHOUT_MINIMUM = ["slope", "valley", "concave", "logarithm", "decay", "separable", "tied"]
+WITHOUT_MINIMUM = [
+    "slope",
+    "valley",
+    "concave",
+    "logarithm",
+    "decay",
+    "separable",
+    "cancelling",
+    "tied",
+]
 
 
 @pytest.mark.parametrize("name", WITHOUT_MINIMUM)
@@ -219,10 +233,14 @@ def test_graphical_lasso_on_a_raw_covariance(dtype):
     solution = jc.minimize(f, np.eye(13, dtype=dtype), jc.prox.l1(weights), args=(S.astype(dtype),))
     expected = covariance.graphical_lasso(S, alpha, tol=1e-9, enet_tol=1e-12, max_iter=2000)[1]
     assert status_of(solution) == CONVERGED
-    assert objective(np.asarray(solution.x, float)) - objective(expected) < by_precision(dtype, 1e-4, 1e-9)
+    assert objective(np.asarray(solution.x, float)) - objective(expected) < by_precision(
+        dtype, 1e-4, 1e-9
+    )
 
 
-@pytest.mark.parametrize("term", [lambda x: x * jnp.log(x), lambda x: jax.scipy.special.xlogy(x, x)])
+@pytest.mark.parametrize(
+    "term", [lambda x: x * jnp.log(x), lambda x: jax.scipy.special.xlogy(x, x)]
+)
 @pytest.mark.parametrize("method", [jc.Fista(), pytest.param(None, marks=pytest.mark.slow)])
 def test_entropy_on_the_simplex(method, term):
     def f(x, cost):
@@ -269,7 +287,9 @@ def test_a_function_without_forward_mode_solves_and_differentiates(power):
 
     target, lam = np.array([8.0, 2.0]), 0.5
     (by_target, by_lam), solution = jax.jit(jax.grad(total, (0, 1), has_aux=True))(target, lam)
-    x = np.array([optimize.brentq(lambda x, t=t: 3 * x**2 * (x**3 - t) + lam, 1, 3) for t in target])
+    x = np.array(
+        [optimize.brentq(lambda x, t=t: 3 * x**2 * (x**3 - t) + lam, 1, 3) for t in target]
+    )
     curvature = 15 * x**4 - 6 * x * target
     assert status_of(solution) == CONVERGED
     np.testing.assert_allclose(solution.x, x, rtol=1e-7)

@@ -124,7 +124,7 @@ def _probe_scales(times: Product, x: PyTree, guess: PyTree, probes: Array, seed:
         root = jax.tree.map(jnp.sqrt, D)
 
         def dominant() -> tuple[PyTree, Array]:
-            """u such that H − u·uᵀ is the Schur complement along the top eigenvector, and whether that matters."""
+            """u such that H − u·uᵀ lacks the top eigenvalue, and whether that dominates."""
 
             def power(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
                 v = tree.divide(pair[1], D)

@@ -50,7 +50,7 @@ class Run(Struct):
         gain: the fall in the quadratic so far.
         flat_slope: the steepest slope along a direction whose curvature is within rounding of none.
         solved: whether the residual is small, or what is left of it is rounding.
-        unbounded: whether the last direction had no positive curvature, so that there is no minimum.
+        unbounded: whether the last direction had no positive curvature.
     """
 
     move: PyTree
@@ -125,7 +125,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
 def _preconditioner(
     system: System, rhs: PyTree, noise: Array
 ) -> tuple[Product, PyTree, Array, Array]:
-    """|K|⁻¹ if K is known, a way out of a saddle point, whether K is indefinite, and a `flat_slope`."""
+    """The preconditioner; and if K is known, a way off a saddle, `indefinite` and `flat_slope`."""
     if system.matrix is None:
         return (
             lambda r: tree.multiply(r, system.weights),

@@ -87,12 +87,9 @@ class Backtracking(Method):
 class Guided(Backtracking):
     """A method that can use the Newton steps which `minimize` computes between its trials."""
 
-    def step(self, problem: Problem, state: Any) -> Any:
-        return self.trial(problem, state)
-
     def trial(self, problem: Problem, state: Any) -> Any:
         """`step`, for a caller that supplies the Newton steps."""
-        raise NotImplementedError
+        return self.step(problem, state)
 
     def wants_newton(self, state: Any) -> Array:
         """Whether the next trial should wait for one."""

@@ -1,12 +1,13 @@
-"""The stopping rule of `minimize`: a Newton step would change almost nothing."""
+"""The stopping rule of `minimize`: a Newton step would gain almost nothing."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, hessian, inputs, tree
+from jaxcomp.core import control, hessian, inputs, recession, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
 from jaxcomp.core.newton import Newton, Request, level_of, small_residual
@@ -16,6 +17,7 @@ from jaxcomp.core.stopping import UNDECIDED, Check, Plateau, StoppingRule, first
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
 
+_RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
 _PATIENCE = 8  # Newton steps in a row that achieve nothing, after which a solve is stuck
 
 
@@ -45,13 +47,13 @@ class _Memo(Struct):
         below: the residual under which another test is worth its cost.
         beyond: the ‖x‖ above which one is.
         passed: whether the last test was passed.
-        receding: whether it found φ lower still, further out.
+        receding: whether it found signs that φ has no minimum.
         best: the lowest φ, predicted gain and relative step that any test saw.
         futile: the tests since one of those improved.
     """
 
     start: _Start
-    plateau: Plateau
+    plateau: Plateau | None
     below: Array
     beyond: Array
     passed: Array
@@ -61,14 +63,16 @@ class _Memo(Struct):
 
 
 class NearMinimum(StoppingRule):
-    """Converged when a Newton step would lower φ by under tol·|φ|, and move no variable by more
-    than √tol of its size. Neither depends on the units of any variable.
+    """Converged when a Newton step would lower φ by less than `tol`, in all and in each variable.
 
-    The test is dear, so `update` asks for it only once the residual is small or has stopped falling.
-    The solve goes on until a relative change of `tol` in x could explain the residual.
+    In all, that is relative to |φ|. A variable's share is relative to what moving it by its own size
+    would cost, so that no block of variables hides behind a larger one. Neither has any units.
+
+    The test is dear, so `update` asks for it only when the residual is small or has stopped falling.
+    A solve that has passed goes on until a relative change of `tol` in x could explain the residual.
 
     Attributes:
-        guided: whether the method takes the Newton steps, and asks for tests of its own accord.
+        guided: whether the method takes the Newton steps, and asks for them of its own accord.
     """
 
     tol: Scalar
@@ -83,133 +87,130 @@ class NearMinimum(StoppingRule):
         sizes = jax.tree.map(lambda leaf: jnp.minimum(abs(leaf), 1), state.x)
         norm = jnp.maximum(problem.metric.norm(state.x), state.residual / state.L)
         never, no = jnp.full_like(state.value, jnp.inf), jnp.asarray(False)
-        start = _Start(state.value, state.residual, sizes, norm)
         memo = _Memo(
-            start,
-            Plateau.at(state),
-            never,
-            _far(start),
-            no,
-            no,
-            jnp.stack([never] * 3),
-            jnp.int32(0),
+            start=_Start(state.value, state.residual, sizes, norm),
+            plateau=None if self.guided else Plateau.at(state),
+            below=never,
+            beyond=_RUNAWAY * norm,
+            passed=no,
+            receding=no,
+            best=jnp.stack([never] * 3),
+            futile=jnp.int32(0),
         )
         return self.update(problem, state, Check(never, no, Counts.zero(), memo), jnp.int32(0))
 
-    def update(self, problem: Problem, state: State, check: Check, num_steps: Array) -> Check:
-        memo, tol = check.memo, self._tol(state)
-        # The residual to reach hides no gain, whatever the curvature, unless rounding forbids.
+    def update(self, problem: Problem, state: Any, check: Check, num_steps: Array) -> Check:
+        memo, tol = check.memo, jnp.asarray(self.tol, state.residual.dtype)
         level = level_of(state.value, memo.start.value - state.value, tol)
         metric = (state.view(problem) if self.guided else problem).metric
-        goal = jnp.minimum(
-            tol, small_residual(tol, level / (state.L * metric.squared_norm(state.x))) / 2
-        )
-        if hessian.is_dense(problem, state.x):
-            # A method that will take an exact Newton step can be tested sooner.
-            due = _is_within(state, tol**0.75 if self.guided else tol) | (memo.passed & self.guided)
+        ratio = level / (state.L * metric.squared_norm(state.x))
+        goal = jnp.minimum(tol, small_residual(tol, ratio) / 2)
+        if not hessian.is_dense(problem, state.x):
+            # Trials reach the goal sooner than Hessian products would, if rounding lets them.
+            due = _is_within(state, jnp.clip(16 * tree.epsilon(tol), goal, tol))
+        elif self.guided:
+            # An exact Newton step squares the error, so it need not wait as long.
+            due = _is_within(state, tol**0.75) | memo.passed
         else:
-            due = _is_within(state, jnp.maximum(goal, jnp.minimum(tol, 16 * tree.epsilon(tol))))
+            due = _is_within(state, tol)
+        # Near a minimum at the origin, or with none at all, the residual never is small against x.
+        due |= (state.residual <= tol * memo.start.residual) & (
+            abs(state.value) <= tol**0.5 * level
+        )
         due |= state.residual <= tol**2 * memo.start.residual
         due &= state.residual + state.rounding <= memo.below
-        if not self.guided:
-            memo = memo.replace(plateau=memo.plateau.after(state))
-            slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
-            stuck = memo.plateau.reached(state, slope, num_steps)
-            memo = memo.replace(futile=jnp.where(stuck, _PATIENCE, memo.futile * 0))
-            due |= stuck | (problem.metric.norm(state.x) > memo.beyond)
         atol = jnp.asarray(self.atol, tol.dtype)
-        small = (state.residual + state.rounding <= atol) & (atol > 0)
-        done = small | (memo.passed & _is_within(state, goal))
+        done = (state.residual + state.rounding <= atol) & (atol > 0)
+        if self.guided:
+            done |= memo.passed & _is_within(state, goal)
+        else:
+            plateau = memo.plateau.after(state)
+            slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
+            stuck = plateau.reached(state, slope, num_steps)
+            memo = memo.replace(plateau=plateau, futile=_PATIENCE * jnp.int32(stuck))
+            due |= stuck | (problem.metric.norm(state.x) > memo.beyond)
         status = first_status((done, Status.CONVERGED), (due, UNDECIDED))
         return Check(state.residual, status, check.counts, memo)
 
     def judge(
         self, problem: Problem, state: State, check: Check, request: Request, newton: Newton
     ) -> Check:
-        memo, tol, eps = check.memo, self._tol(state), tree.epsilon(state.x)
-        D, value = newton.scales.diagonal, abs(state.value)
-        # A variable that ends at zero has no size of its own.
+        memo, tol, eps = check.memo, request.tol, tree.epsilon(state.x)
+        exact = self.guided and hessian.is_dense(problem, state.x)
+        # A variable that ends at zero has no size of its own, and nor has a minimum of zero.
         sizes = tree.add_scaled(newton.scales.sizes, tol**1.5, memo.start.sizes)
-        gain = newton.gain + newton.doubt
-        allowed = tol * jnp.maximum(value, tol * request.fall)  # A minimum of zero has no size.
-        level = gain <= allowed
-        moved = _largest_ratio(newton.step, sizes)
-        alone = jax.tree.map(
-            jnp.abs, tree.divide(newton.slope, D)
-        )  # each variable's own Newton step
-        shares = jax.tree.map(
-            lambda r, d: jnp.sqrt(r) * jnp.sqrt(jnp.maximum(r, abs(d))), alone, newton.step
-        )
-        share = _largest_ratio(shares, sizes)
+        allowed = tol * jnp.maximum(abs(state.value), tol * request.fall)
+        gain, (moved, share) = newton.gain + newton.doubt, _relative(newton, sizes)
+        passed = (gain <= allowed) & (share <= tol**0.5)
+        if exact:  # Long steps of little gain are cheap to follow.
+            passed &= (moved <= tol**0.5) | (share <= tol)
 
         seen = jnp.stack([state.value, newton.gain, moved])
-        margin = jnp.stack([16 * eps * value, newton.gain, moved])
+        margin = jnp.stack([16 * eps * abs(state.value), newton.gain, moved])
         better = (seen + margin < memo.best) & (newton.solved | (jnp.arange(3) == 0))
-        futile = jnp.where(jnp.any(better) & self.guided, 0, memo.futile + self.guided)
+        futile = jnp.where(jnp.any(better), 0, memo.futile + 1) if self.guided else memo.futile
         stuck = futile >= _PATIENCE
 
-        # Where nothing more is gained, what rounding x to the dtype costs is allowed for.
-        size = tree.norm(tree.multiply(state.x, jax.tree.map(jnp.sqrt, D)))
-        rounding = 8 * eps * (size + jnp.sqrt(value))
-        blurred = jax.tree.map(lambda s, d: s + rounding * jax.lax.rsqrt(d * tol), sizes, D)
-        limited = (level | (gain <= rounding**2)) & (_largest_ratio(shares, blurred) <= tol**0.5)
-        passed = level & (share <= tol**0.5)
-        if self.guided and hessian.is_dense(problem, state.x):
-            passed &= (moved <= tol**0.5) | (share <= tol)
-        passed |= (
-            (futile > 0) & limited & (stuck | (_largest_ratio(newton.step, blurred) <= tol**0.5))
-        )
+        # Where nothing more is gained, what it costs to round x to the dtype is allowed for.
+        root = jax.tree.map(jnp.sqrt, newton.scales.diagonal)
+        size = tree.norm(tree.multiply(state.x, root))
+        rounding = 8 * eps * (size + jnp.sqrt(abs(state.value)))
+        blurred = jax.tree.map(lambda s, r: s + rounding / (r * tol**0.5), sizes, root)
+        small = jnp.where(stuck, *_relative(newton, blurred)[::-1]) <= tol**0.5
+        passed |= (futile > 0) & small & (gain <= jnp.maximum(allowed, rounding**2))
         passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0))
 
-        norm = problem.metric.norm(state.x)
-        away = norm > _far(memo.start)
-        fading = (newton.gain <= allowed) & newton.solved & (moved > tol**0.5)
-        receding = control.when(
-            away | fading,
-            lambda: _recedes(problem, state, newton, memo.start, away),
-            jnp.asarray(False),
-        )
-        passed &= ~receding
-        # A method that takes the step ends after it, unless x₀ was already the answer.
-        first = memo.best[0] == jnp.inf
+        norm, long = problem.metric.norm(state.x), newton.solved & (moved > tol**0.5)
+        away = norm > _RUNAWAY * memo.start.norm
+        fading = [long & (newton.gain <= most) for most in (tol * request.height, allowed)]
+        suspect = jnp.stack([away, *fading])
+
+        def look_further() -> Array:
+            points = recession.rays(problem, state.x, newton, _RUNAWAY**0.5 * memo.start.norm)
+            return suspect & recession.are_lower(problem, state.x, state.value, points)
+
+        signs = control.when(jnp.any(suspect), look_further, jnp.zeros(3, bool))
+        passed &= ~jnp.any(signs)
+
+        # By how much the residual exceeds what a relative change of `tol` could explain.
+        excess = tree.norm(tree.divide(newton.slope, root)) / tree.norm(tree.multiply(sizes, root))
+        excess /= 4 * tol
         settled = memo.passed | (futile > 0) | (moved <= eps)
-        settled |= (
-            first & (moved <= tol) if self.guided else _is_within(state, tol) | (moved <= tol)
-        )
+        if self.guided:  # It ends after the step, unless x₀ was already the answer.
+            settled |= (memo.best[0] == jnp.inf) & ~(excess > 1) & (moved <= 64 * tol)
+            again = passed | (exact & newton.solved & (gain <= allowed)) | jnp.any(signs[1:])
+            cut = jnp.where(again | (request.budget == 0), 0, 10)
+        else:
+            settled |= ~(excess > 1)
+            cut = jnp.where(passed, 2 * excess, 10)
         status = first_status(
             (passed & settled, Status.CONVERGED),
-            (receding & ~away, Status.NO_MINIMUM),
+            (jnp.any(signs[1:]) & (memo.receding | stuck), Status.NO_MINIMUM),
             (stuck & _is_rounding(problem, state, newton), Status.STALLED),
             (stuck, Status.LINE_SEARCH_FAILED),
         )
-        below = (state.residual + state.rounding) * jnp.where(passed, tol**0.5, 0.1)
-        again = (level & newton.solved & (passed | hessian.is_dense(problem, state.x))) | (
-            newton.counts.prox == 0
-        )
         memo = memo.replace(
-            below=jnp.where(again & self.guided, jnp.inf, below),
-            beyond=jnp.maximum(memo.beyond, 1000 * norm),
+            below=jnp.where(cut > 0, (state.residual + state.rounding) / cut, jnp.inf),
+            beyond=jnp.maximum(memo.beyond, _RUNAWAY * norm),
             passed=passed,
-            receding=receding,
+            receding=jnp.any(signs),
             best=jnp.where(better, seen, memo.best),
             futile=futile,
         )
-        return Check(check.residual, status, check.counts.plus(f=away | fading), memo)
+        return Check(check.residual, status, check.counts.plus(f=3 * jnp.any(suspect)), memo)
 
     def explain(self, problem: Problem, state: State, check: Check, status: Array) -> Array:
-        start, norm = check.memo.start, problem.metric.norm(state.x)
+        memo, norm = check.memo, problem.metric.norm(state.x)
         overflow = jnp.maximum(norm**2, -state.value) > float(jnp.finfo(norm.dtype).max) ** 0.8
-        ran_away = (
-            (norm > _far(start)) & (state.value < start.value) & (check.memo.receding | overflow)
+        overflow &= (norm > _RUNAWAY * memo.start.norm) & (state.value < memo.start.value)
+        converged = (status == Status.CONVERGED.value) | (
+            memo.passed & (status == Status.MAX_STEPS.value)
         )
-        passed = check.memo.passed & (status == Status.MAX_STEPS.value)
-        status = jnp.where(passed, Status.CONVERGED.value, status)
-        return jnp.where(
-            ran_away & (status != Status.CONVERGED.value), Status.NO_MINIMUM.value, status
+        return first_status(
+            (converged, Status.CONVERGED),
+            (memo.receding | overflow, Status.NO_MINIMUM),
+            (True, status),
         )
-
-    def _tol(self, state: State) -> Array:
-        return jnp.asarray(self.tol, state.residual.dtype)
 
 
 def _is_within(state: State, tol: Array) -> Array:
@@ -217,34 +218,23 @@ def _is_within(state: State, tol: Array) -> Array:
     return state.residual + state.rounding <= tol / tree.epsilon(state.x) * state.rounding
 
 
-def _largest_ratio(step: PyTree, sizes: PyTree) -> Array:
-    return tree.max_abs(jax.tree.map(lambda d, s: jnp.where(d == 0, 0, abs(d) / s), step, sizes))
+def _relative(newton: Newton, sizes: PyTree) -> tuple[Array, Array]:
+    """Over all variables, the largest step, and root of a share of the gain, for their `sizes`.
 
-
-def _far(start: _Start) -> Array:
-    """The ‖x‖ beyond which x may be running away."""
-    return 1e4 * start.norm
-
-
-def _recedes(problem: Problem, state: State, newton: Newton, start: _Start, away: Array) -> Array:
-    """Whether φ is lower further out.
-
-    That is where the coordinates that ran `away` are twice as large, or else along the Newton step,
-    at a few times the size of x.
+    A share is slope times step, or what moving that variable alone would gain if that is more.
     """
-    x, step, D = state.x, newton.step, newton.scales.diagonal
-    weighted = tree.multiply(x, D)
-    reach = 4 * jnp.sqrt(tree.inner(weighted, x) / tree.inner(tree.multiply(step, D), step))
-    large = jax.tree.map(
-        lambda x, b: jnp.where(abs(x) * jnp.sqrt(b) > 100 * start.norm, x, 0),
-        x,
-        problem.metric.entries(x),
-    )
-    far = tree.add(x, tree.where(away, large, tree.scale(reach, step)))
-    psi = problem.psi(far)
-    lower = problem.smooth(far) + psi < state.value
-    # A penalty that grows will win in the end, however slight it is.
-    return lower & (away | ((tree.inner(weighted, step) > 0) & (psi <= problem.psi(x))))
+
+    def share(slope: Array, step: Array, curvature: Array) -> Array:
+        alone = abs(slope) / curvature
+        return jnp.sqrt(alone) * jnp.sqrt(jnp.maximum(alone, abs(step)))
+
+    def largest(moves: PyTree) -> Array:
+        return tree.max_abs(
+            jax.tree.map(lambda d, s: jnp.where(d == 0, 0, abs(d) / s), moves, sizes)
+        )
+
+    shares = jax.tree.map(share, newton.slope, newton.step, newton.scales.diagonal)
+    return largest(newton.step), largest(shares)
 
 
 def _is_rounding(problem: Problem, state: State, newton: Newton) -> Array:

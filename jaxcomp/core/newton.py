@@ -266,7 +266,7 @@ def _line_search(
         return low, high, tau, rest, good, count + 1
 
     zero = jnp.zeros_like(steepness)
-    first = (zero, zero + 1, zero, like, jnp.asarray(False), jnp.int32(0))
+    first: tuple[Array, ...] = (zero, zero + 1, zero, like, jnp.asarray(False), jnp.int32(0))
     _, _, tau, rest, _, count = control.while_loop(
         lambda now: ~now[4] & (now[5] < _MAX_SEARCH), bisect, first
     )

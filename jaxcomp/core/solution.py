@@ -53,8 +53,8 @@ _ADVICE = {
         "A NaN or an infinity appeared: check the data, its labels and its range, and the start."
     ),
     Status.NO_MINIMUM: (
-        "There is no minimum: the objective is unbounded below, or only nears its lowest value as x "
-        "grows without limit, as with separable classes. Add a penalty or a constraint."
+        "There is no minimum: the objective is unbounded below, or only nears its lowest value as "
+        "x grows without limit, as with separable classes. Add a penalty or a constraint."
     ),
     Status.INVALID_INPUT: (
         "A traced argument is out of range: repeat the call outside jit and vmap to see which."
@@ -70,8 +70,8 @@ class ConvergenceWarning(UserWarning):
 class Counts(Struct):
     """Calls of the oracle: values of f, gradients of f, proxes of Ψ, and products with f's Hessian.
 
-    A gradient reuses the forward pass of a counted value, so for least squares `f + grad + 2·hessian`
-    is the number of matrix-vector products.
+    A gradient reuses the forward pass of a counted value, so for least squares
+    `f + grad + 2·hessian` is the number of matrix-vector products.
     """
 
     f: Array

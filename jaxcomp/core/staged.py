@@ -98,7 +98,7 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
         [smooth, penalty, Parts((x0, problem.metric))],
         (problem.has_aux, problem.precision),
     )
-    f, value, prox, *others = program.traced
+    f, value, prox, measured, coarsen, facts = program.traced
     # Inside `shard_map`, JAX would sum over devices the gradient at an x0 that they all share.
     axes = control.varying_axes([traced.jaxpr.outvars[0].aval for traced in (f, value, prox)])
     if axes - control.varying_axes(x0):
@@ -110,7 +110,7 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
     explicit = problem.replace(
         f=_call,
         args=(f, smooth.arrays),
-        penalty=_TracedPenalty(value, prox, *others, penalty.arrays, shapes),
+        penalty=_TracedPenalty(value, prox, measured, coarsen, facts, penalty.arrays, shapes),
         has_aux=True,
         precision=None,
     )

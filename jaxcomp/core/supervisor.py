@@ -1,7 +1,7 @@
 """The driver for any smooth f: runs of cheap trials, with a Newton step between them.
 
-The stopping rule judges x by that step, and a `Guided` method also takes it. Under `vmap` the members
-of a batch wait for each other, so that they compute their Newton steps together.
+The stopping rule judges x by that step, and a `Guided` method also takes it. Under `vmap` the
+members of a batch wait for each other, so that they compute their Newton steps together.
 """
 
 from typing import Any
@@ -12,11 +12,12 @@ from jax import Array
 from jaxcomp.core import control, newton, tree
 from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.method import Guided
+from jaxcomp.core.near_minimum import NearMinimum
 from jaxcomp.core.solution import Solution
-from jaxcomp.core.stopping import RUNNING, UNDECIDED
+from jaxcomp.core.stopping import RUNNING, UNDECIDED, KnownValue
 from jaxcomp.core.tree import PyTree
 
-# Products for a Newton step that is to judge x: as many as the solve has had gradients, within these.
+# A Newton step may take as many products as the solve has had work, within these bounds.
 _LEAST_BUDGET, _MOST_BUDGET = 50, 2000
 
 
@@ -30,6 +31,8 @@ class SupervisedLoop(Loop):
 
 class Supervisor(Driver):
     """A `Driver` that computes a Newton step whenever the rule or the method asks for one."""
+
+    rule: NearMinimum | KnownValue
 
     def run_in_blocks(self, x0: PyTree, valid: Array) -> Any:
         return run_to_end(self.advance_in_blocks, self.begin(x0, valid), self.options, self.examine)

@@ -39,7 +39,7 @@ class Perturbation:
         self.tangents = [every[index] for index in self._indices]
 
     def rebuild(self, values: list[Array], others: PyTree = None) -> PyTree:
-        """The parameters, or `others` of their structure, with `values` for the perturbed leaves."""
+        """The parameters, or `others` like them, with `values` for the perturbed leaves."""
         changed = dict(zip(self._indices, values, strict=True))
         leaves = self._leaves if others is None else jax.tree.leaves(others)
         return self._structure.unflatten([changed.get(*pair) for pair in enumerate(leaves)])

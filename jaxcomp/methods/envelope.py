@@ -30,7 +30,7 @@ from jaxcomp.core.tree import PyTree
 _SHARE = 0.1  # of the envelope's decrease, that a trial must gain
 _CARRY = 0.8  # of past gains, that later trials may give back (Zhang and Hager)
 _MAX_SLACK = 200  # in units of the envelope's decrease, so that a far start is soon forgotten
-_MAX_GAIN = 100  # times the size of φ: a step that promises more is cut short
+_MAX_GAIN = 16  # times the size of φ: a step that promises more is cut short
 _NEWTON_TRIALS = 10
 
 
@@ -147,7 +147,7 @@ class Envelope(Guided):
         )
         left = jnp.maximum(state.newton_trials - 1, 0)
         failure = state.replace(
-            L=jnp.where(left > 0, L, self.raised(L)),
+            L=self.raised(L),
             tau=jnp.where((left > 0) | ((tau > 0.1) & (state.newton_trials == 0)), tau / 4, 0),
             newton_trials=left,
         )

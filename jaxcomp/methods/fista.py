@@ -42,6 +42,9 @@ class Fista(Backtracking):
         x, L = state.x, state.L
         t = next_momentum(state.t, L / state.M)
         y = problem.evaluate(tree.interpolate(x, state.previous, (1 - state.t) / t))
+        # ∇f may be infinite at x itself, as with x·log x at 0. The step to x is then taken again.
+        lost = (state.t == 1) & ~jnp.isfinite(y.f + tree.total(y.grad))
+        y, L = tree.where(lost, (state.oracle, self.raised(jnp.maximum(L, state.M))), (y, L))
         trial = line_search.relaxation_trial(problem, y, L, need_gradient=False)
         T = trial.T
         h = tree.sub(T.x, y.x)
@@ -52,7 +55,7 @@ class Fista(Backtracking):
         success = state.replace(
             **fields_at(problem, T.x, T.f, residual, y, L),
             previous=x,
-            t=jnp.where(uphill, 1, t),
+            t=jnp.where(uphill | lost, 1, t),
             M=L,
             L=self.lowered(problem, y, residual, M),
         )

@@ -26,8 +26,8 @@ class ProxNewton(Envelope):
     """Second-order steps for any smooth f, convex or not, and any penalty.
 
     An iteration minimises f's quadratic model plus Ψ, with the dense Hessian for up to 64 variables
-    and with Hessian products for more. It is the remedy for uncentred or collinear columns, which no
-    diagonal metric cures. A step that gains too little is shortened towards a gradient step.
+    and with Hessian products for more. It is the remedy for uncentred or collinear columns, which
+    no diagonal metric cures. A step that gains too little is shortened towards a gradient step.
 
     Args:
         L0: the first estimate of f's Lipschitz constant, which the Hessian replaces.

@@ -14,7 +14,7 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.envelope import Envelope, EnvelopeState, where_nonzero
 from jaxcomp.methods.lbfgs import Memory, Step
 
-# The quasi-Newton trials between two Newton steps: this many for each that the last one cost,
+# The quasi-Newton steps between two Newton steps: this many for each trial that the last one cost,
 _RUN_PER_COST = 4
 _RUN = 16, 100  # within these bounds, and the most if the Hessian is not formed.
 _FEW = 16  # variables, for which a Newton step is so cheap that it comes first
@@ -25,7 +25,7 @@ class Schedule(Struct):
     """Shares the work between the two kinds of step, by their gain in φ for the time spent.
 
     Attributes:
-        wait: the trials until the next Newton step.
+        wait: the iterations until the next Newton step.
         run: the number that it started from.
         cost: of the last Newton step, in trials; 0 before the first.
         rate: the gain of a recent quasi-Newton trial, as a moving average.
@@ -43,9 +43,9 @@ class Schedule(Struct):
         gain = jnp.where(state.accepted, -state.change, 0)
         won = was_newton & state.accepted & (gain > self.rate * self.cost.astype(gain.dtype))
         rate = jnp.where(was_newton, self.rate, self.rate + (gain - self.rate) / 8)
-        brisk = (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
+        brisk = state.accepted & (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
         return self.replace(
-            wait=jnp.where(won, 0, jnp.where(brisk, self.run, self.wait - 1)),
+            wait=jnp.where(won, 0, jnp.where(brisk, self.run, self.wait - state.accepted)),
             rate=rate,
             last_rate=jnp.where(brisk, rate, self.last_rate),
         )
@@ -92,7 +92,7 @@ class Panoc(Envelope):
         memory = Memory.empty(fields["x"], self.memory)
         return PanocState(**fields, memory=memory, schedule=schedule)
 
-    def trial(self, problem: Problem, state: PanocState) -> PanocState:
+    def step(self, problem: Problem, state: PanocState) -> PanocState:
         metric, step = state.view(problem).metric, Step(state.h, state.L)
         is_newton = state.newton_trials > 0
         correction, memory = state.memory.forget((state.tau == 0) | is_newton).correction(
