@@ -1,6 +1,9 @@
 """Settings and fixtures shared by the tests and the doctests."""
 
+import os
+
 import jax
+import jaxlib
 import numpy as np
 import pytest
 
@@ -15,6 +18,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation. This spares LLVM's share, and leaves XLA's own passes.
 jax.config.update("jax_disable_most_optimizations", True)
+# So does the older code generator, by two thirds. The tests on the newest JAX run the default one.
+if jaxlib.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = " ".join(
+        [
+            os.environ.get("XLA_FLAGS", ""),
+            "--xla_cpu_use_fusion_emitters=false",
+            "--xla_cpu_parallel_codegen_split_count=1",
+        ]
+    )
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -65,11 +65,11 @@ class _Memo(Struct):
 class NearMinimum(StoppingRule):
     """Converged when a Newton step would lower φ by less than `tol`, in all and in each variable.
 
-    In all, that is relative to |φ|. A variable's share is relative to what moving it by its own size
-    would cost, so that no block of variables hides behind a larger one. Neither has any units.
+    In all, that is relative to |φ|. A variable's share is relative to what moving it by its own
+    size would cost, so that no block of variables hides behind a larger one. Neither has any units.
 
-    The test is dear, so `update` asks for it only when the residual is small or has stopped falling.
-    A solve that has passed goes on until a relative change of `tol` in x could explain the residual.
+    The test is dear, so `update` asks for it only when the residual is small or no longer falls. A
+    solve that has passed goes on until a relative change of `tol` in x could explain the residual.
 
     Attributes:
         guided: whether the method takes the Newton steps, and asks for them of its own accord.
@@ -182,7 +182,7 @@ class NearMinimum(StoppingRule):
             cut = jnp.where(again | (request.budget == 0), 0, 10)
         else:
             settled |= ~(excess > 1)
-            cut = jnp.where(passed, 2 * excess, 10)
+            cut = jnp.where(passed, 2 * excess, jnp.where(jnp.any(signs), 1, 10))
         status = first_status(
             (passed & settled, Status.CONVERGED),
             (jnp.any(signs[1:]) & (memo.receding | stuck), Status.NO_MINIMUM),
