@@ -22,6 +22,7 @@ METHOD_NAMES = [
     "AdaptiveConvexity",
     "Fista",
     "Panoc",
+    "ProxNewton",
 ]
 
 

@@ -84,7 +84,7 @@ def test_history_and_aux():
 def test_a_traced_failure_does_not_warn():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        solution = jax.jit(lambda b: jc.minimize(least_squares, X0, args=(A, b), max_steps=1))(b)
+        solution = jax.jit(lambda b: jc.minimize(least_squares, X0, args=(A, b), max_steps=0))(b)
     assert status_of(solution) == jc.Status.MAX_STEPS
 
 

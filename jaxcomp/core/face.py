@@ -59,6 +59,10 @@ class Face:
             self.units,
         )
 
+    def norm(self, x: PyTree) -> Array:
+        """‖x‖ in these units."""
+        return tree.norm(tree.divide(x, self.units))
+
     def move(self, u: PyTree) -> PyTree:
         """The move in x that `u` stands for."""
         return self.jacobian(tree.multiply(u, self.units))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, hessian, inputs, recession, tree
+from jaxcomp.core import hessian, inputs, recession, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
 from jaxcomp.core.newton import Newton, Request, level_of, small_residual
@@ -108,11 +108,11 @@ class NearMinimum(StoppingRule):
         if not hessian.is_dense(problem, state.x):
             # Trials reach the goal sooner than Hessian products would, if rounding lets them.
             due = _is_within(state, jnp.clip(16 * tree.epsilon(tol), goal, tol))
-        elif self.guided:
-            # An exact Newton step squares the error, so it need not wait as long.
-            due = _is_within(state, tol**0.75) | memo.passed
         else:
-            due = _is_within(state, tol)
+            # An exact Newton step squares the error, so a method that takes it need not wait as
+            # long. Nor need a warm start, whose residual is a rough one.
+            early = self.guided | (num_steps == 0)
+            due = _is_within(state, jnp.where(early, tol**0.75, tol)) | (self.guided & memo.passed)
         # Near a minimum at the origin, or with none at all, the residual never is small against x.
         due |= (state.residual <= tol * memo.start.residual) & (
             abs(state.value) <= tol**0.5 * level
@@ -139,7 +139,8 @@ class NearMinimum(StoppingRule):
         exact = self.guided and hessian.is_dense(problem, state.x)
         # A variable that ends at zero has no size of its own, and nor has a minimum of zero.
         sizes = tree.add_scaled(newton.scales.sizes, tol**1.5, memo.start.sizes)
-        allowed = tol * jnp.maximum(abs(state.value), tol * request.fall)
+        # Where the curvature vanishes at the minimum, the model predicts as little as half.
+        allowed = tol / 2 * jnp.maximum(abs(state.value), tol * request.fall)
         gain, (moved, share) = newton.gain + newton.doubt, _relative(newton, sizes)
         passed = (gain <= allowed) & (share <= tol**0.5)
         if exact:  # Long steps of little gain are cheap to follow.
@@ -158,18 +159,13 @@ class NearMinimum(StoppingRule):
         blurred = jax.tree.map(lambda s, r: s + rounding / (r * tol**0.5), sizes, root)
         small = jnp.where(stuck, *_relative(newton, blurred)[::-1]) <= tol**0.5
         passed |= (futile > 0) & small & (gain <= jnp.maximum(allowed, rounding**2))
-        passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0))
+        passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0)) & (size < jnp.inf)
 
-        norm, long = problem.metric.norm(state.x), newton.solved & (moved > tol**0.5)
-        away = norm > _RUNAWAY * memo.start.norm
+        long = newton.solved & (moved > tol**0.5)
+        norm = problem.metric.norm(state.x)
         fading = [long & (newton.gain <= most) for most in (tol * request.height, allowed)]
-        suspect = jnp.stack([away, *fading])
-
-        def look_further() -> Array:
-            points = recession.rays(problem, state.x, newton, _RUNAWAY**0.5 * memo.start.norm)
-            return suspect & recession.are_lower(problem, state.x, state.value, points)
-
-        signs = control.when(jnp.any(suspect), look_further, jnp.zeros(3, bool))
+        suspect = jnp.stack([norm > _RUNAWAY * memo.start.norm, *fading])
+        signs = recession.signs(problem, state, newton, suspect, _RUNAWAY**0.5 * memo.start.norm)
         passed &= ~jnp.any(signs)
 
         # By how much the residual exceeds what a relative change of `tol` could explain.

@@ -20,7 +20,7 @@ from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree
+from jaxcomp.core.tree import PyTree, Scalar
 
 _FORCING = 3e-3  # the share of the model's residual that may remain
 _MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits
@@ -114,20 +114,20 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     counts = Counts.zero().plus(f=1, grad=1, hessian=scales.products)
     # Columns come in batches, which take about a quarter of the time.
     cost = 2 + scales.products // (1 if H.matrix is None else 4)
+    no = jnp.asarray(False)
     first = Newton(
-        zeros,
-        zeros,
-        zero,
-        zero,
-        jnp.asarray(False),
-        jnp.asarray(False),
-        H.gradient,
-        zero + 2,
-        cost,
-        scales,
-        counts,
+        step=zeros,
+        turn=zeros,
+        gain=zero,
+        doubt=zero,
+        solved=no,
+        cut=no,
+        slope=H.gradient,
+        L=zero + 2,
+        cost=cost,
+        scales=scales,
+        counts=counts,
     )
-
     limit = counts.hessian + request.budget
 
     def unfinished(now: Newton) -> Array:
@@ -142,7 +142,7 @@ def newton_step(problem: Problem, request: Request) -> Newton:
 
 def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: Array) -> Newton:
     """One pass: a gradient step on the model, a solve on its piece, and the line search."""
-    x, eps, metric, L = H.x, tree.epsilon(H.x), problem.metric, now.L
+    x, metric, L = H.x, problem.metric, now.L
     steps = jax.tree.map(lambda b: 1 / (L * b), metric.entries(x))
     y, G = tree.add(x, now.step), tree.add(H.gradient, now.turn)
     v = forward_point(y, tree.scale(-1, tree.multiply(G, steps)))
@@ -153,24 +153,7 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     push = jacobian(tree.multiply(tree.add(G, Hh), steps))
     rhs = tree.scale(-1, face.in_units(tree.add(push, shrinkage)))
 
-    size = tree.norm(tree.divide(x, face.units))
-    # A gradient is a sum of terms of about this size, and their rounding has no direction.
-    terms = jnp.sqrt(abs(request.value)) + tree.norm(face.in_units(shrinkage))
-    terms = jnp.fmin(terms, request.height / size / eps**0.5)
-    spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
-    cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
-    enough = size * small_residual(request.tol, cancellation**2)
-    system = krylov.System(
-        times=lambda u: face.times(H.times, u),
-        matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
-        weights=face.inverse(now.scales.bulk),
-        sizes=tree.divide(now.scales.sizes, face.units),
-        share=jnp.sqrt(request.tol) / 16,
-        noise=4 * eps * terms,
-        forcing=jnp.maximum(jnp.where(now.cut, 0.3, _FORCING) * cancellation, 100 * eps),
-        enough=enough,
-        kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size, 1) / 16,
-    )
+    system = _system(H, face, request, now, tree.norm(face.in_units(shrinkage)))
     curvature = tree.inner(h, Hh) / metric.squared_norm(h)
     found = krylov.solve(system, rhs, jnp.where(curvature > 0.9 * L, 0, left))
     p, Hp = tree.add(h, found.move), tree.add(Hh, found.turn)
@@ -193,20 +176,40 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
     reference = tree.where(now.counts.prox == 0, slope, now.slope)
     remaining = tree.norm(face.in_units(rest))
     small = remaining <= jnp.maximum(
-        enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
+        system.enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
     )
     done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
     return now.replace(
         step=tree.add_scaled(now.step, tau, p),
         turn=tree.add_scaled(now.turn, tau, Hp),
         gain=now.gain + tau * (2 - tau) * gain,
-        doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * size, 0)),
+        doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * face.norm(x), 0)),
         solved=(tau == 1) & done & ~now.cut,
         cut=(tau < 1) & valid & (H.matrix is None),
         slope=slope,
         L=jnp.where(valid, L, 2 * curvature),
         cost=now.cost + 1 + found.products + proxes // 4,
         counts=now.counts.plus(hessian=1 + found.products, prox=1 + proxes),
+    )
+
+
+def _system(H: Hessian, face: Face, request: Request, now: Newton, pull: Array) -> krylov.System:
+    """The linear system on `face`, and how far to solve it. `pull` is the size of Ψ's slope."""
+    x, eps, size = H.x, tree.epsilon(H.x), face.norm(H.x)
+    # A gradient is a sum of terms of about this size, and their rounding has no direction.
+    terms = jnp.fmin(jnp.sqrt(abs(request.value)) + pull, request.height / size / eps**0.5)
+    spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
+    cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
+    return krylov.System(
+        times=lambda u: face.times(H.times, u),
+        matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
+        weights=face.inverse(now.scales.bulk),
+        sizes=tree.divide(now.scales.sizes, face.units),
+        share=jnp.sqrt(request.tol) / 16,
+        noise=4 * eps * terms,
+        forcing=jnp.maximum(jnp.where(now.cut, 0.3, _FORCING) * cancellation, 100 * eps),
+        enough=size * small_residual(request.tol, cancellation**2),
+        kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size) / 16,
     )
 
 
@@ -279,5 +282,6 @@ def _above_rounding(h: PyTree, x: PyTree) -> PyTree:
     return jax.tree.map(lambda h, x: jnp.where(abs(h) > 2 * eps * abs(x), h, 0), h, x)
 
 
-def _first_positive(*values: Array | float) -> Array:
-    return jnp.select([value > 0 for value in values[:-1]], list(values[:-1]), values[-1])
+def _first_positive(*values: Array) -> Scalar:
+    """The first that is positive, or else 1."""
+    return jnp.where(values[0] > 0, values[0], _first_positive(*values[1:])) if values else 1

@@ -4,13 +4,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import tree
+from jaxcomp.core import control, tree
+from jaxcomp.core.method import State
 from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 
 
-def rays(problem: Problem, x: PyTree, newton: Newton, large: Array) -> PyTree:
+def signs(problem: Problem, state: State, newton: Newton, suspect: Array, large: Array) -> Array:
+    """Which of the three `_rays` show that there is no minimum, among those that are `suspect`."""
+
+    def look() -> Array:
+        points = _rays(problem, state.x, newton, large)
+        return suspect & _are_lower(problem, state.x, state.value, points, newton.scales.diagonal)
+
+    return control.when(jnp.any(suspect), look, jnp.zeros(3, bool))
+
+
+def _rays(problem: Problem, x: PyTree, newton: Newton, large: Array) -> PyTree:
     """Three far points, stacked on a new axis.
 
     - x with its `large` coordinates doubled. They run away if φ is unbounded below.
@@ -29,9 +40,16 @@ def rays(problem: Problem, x: PyTree, newton: Newton, large: Array) -> PyTree:
     return jax.tree.map(far, x, step, problem.metric.entries(x))
 
 
-def are_lower(problem: Problem, x: PyTree, value: Array, points: PyTree) -> Array:
-    """For each of the `rays`, whether it shows that there is no minimum."""
-    f, psi = lax.map(lambda point: (problem.smooth(point), problem.psi(point)), points)
+def _are_lower(problem: Problem, x: PyTree, value: Array, points: PyTree, D: PyTree) -> Array:
+    """Whether φ is lower at each point, for all that the Hessian's diagonal `D` foretells."""
+
+    def measure(point: PyTree) -> tuple[Array, Array, Array]:
+        move = tree.sub(point, x)
+        return problem.smooth(point), problem.psi(point), tree.inner(tree.multiply(move, D), move)
+
+    f, psi, rise = lax.map(measure, points)
     # Where φ is levelling off, a penalty that grows will win in the end, however slight it is.
     levelling = (f + psi <= value) & (psi <= problem.psi(x))
+    # Next to a minimum at the origin, the points are too near for φ's rise to show.
+    levelling &= rise > 64 * tree.epsilon(x) * abs(value)
     return jnp.where(jnp.arange(3) == 0, f + psi < value, levelling)

@@ -13,9 +13,11 @@ _BUDGET = 500  # Hessian products in a `step` outside `minimize`
 
 
 class ProxNewtonState(EnvelopeState):
-    """Attributes:
-    stale: whether x has moved since the last Newton step was computed.
-    diagonal: the last estimate of the Hessian's diagonal.
+    """The state between Newton steps.
+
+    Attributes:
+        stale: whether x has moved since the last Newton step was computed.
+        diagonal: the last estimate of the Hessian's diagonal.
     """
 
     stale: Array

@@ -91,7 +91,7 @@ def test_the_lasso_counts_every_product(method, stop):
         by_method.MethodOptions(method, stop, None, False),
         Options.of(30, False, False),
     )
-    sol, _ = jax.jit(by_method.solve)(lasso, p.x0, recipe, 0.0, options, True)
+    sol, _ = jax.jit(by_method.solve)(lasso, p.x0, recipe, 0.0, 0.0, options, True)
     assert sol.num_steps == 30
     jax.effects_barrier()
     assert calls == {"f": sol.counts.f, "grad": sol.counts.grad}
