@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import blackbox, derivatives, lasso, scaling, summary, timing
+from benchmarks import blackbox, derivatives, lasso, own_units, scaling, summary, timing
 
-SUITES = ("float64", "float32", "derivatives", "scaling", "blackbox")
+SUITES = ("float64", "float32", "derivatives", "scaling", "blackbox", "own-units")
 
 
 def collect(records: Iterable[timing.Record]) -> list[timing.Record]:
@@ -38,6 +38,12 @@ def main() -> None:
 
     by_dtype = {}
     for suite in given.suites:
+        if suite == "own-units":
+            text = own_units.report(given.data, given.quick)
+            given.output.mkdir(parents=True, exist_ok=True)
+            (given.output / f"{suite}.md").write_text(text, encoding="utf-8")
+            print(f"## {suite}\n\n{text}", flush=True)
+            continue
         if suite == "derivatives":
             records = collect(derivatives.run(given.data, given.quick, given.solvers))
             text = summary.details(records)

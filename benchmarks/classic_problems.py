@@ -5,15 +5,19 @@ returns residuals, and φ is the sum of their squares.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import jaxcomp as jc
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Classic:
     """A problem. `minima` holds φ at its known local minima, to six digits, the lowest first."""
 
@@ -27,11 +31,39 @@ class Classic:
         parts = self.residuals(x)
         return sum(jnp.sum(part**2) for part in (parts if isinstance(parts, tuple) else (parts,)))
 
-    def is_solved(self, value: float, accuracy: float = 1e-5) -> bool:
-        """Whether φ is within a relative `accuracy` of a local minimum, or its square of zero."""
-        return any(
-            abs(value - least) <= max(accuracy * least, accuracy**2) for least in self.minima
+    def solve(self, dtype: Any, units: Any = 1.0, box: Any = (-np.inf, np.inf)) -> jc.Solution:
+        """`minimize` with its defaults, in the variables x·units."""
+        x0, lower, upper, units = (
+            np.broadcast_to(part * units, self.x0.shape).astype(dtype)
+            for part in (self.x0, *box, 1)
         )
+        return jc.minimize(self._in_units, x0, jc.prox.box(lower, upper), args=(units,))
+
+    def _in_units(self, x: Array, units: Array) -> Array:
+        return self.f(x / units)
+
+    def box_around(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds that hold the start and `x`, with room for the valley between them."""
+        room = abs(x) + abs(self.x0)
+        room = np.where(room > 1e-6, room, 2)
+        return np.minimum(x, self.x0) - room, np.maximum(x, self.x0) + room
+
+    def is_solved(self, x: np.ndarray, units: Any = 1.0) -> bool:
+        """Whether φ is at a known minimum, to 1e-5 of it or 1e-10; in float32, 1e-3 or 1e-6.
+
+        What it would cost to move each coordinate by one rounding is allowed on top.
+        """
+        accuracy, eps = 1e-5 if x.dtype == np.float64 else 1e-3, float(np.finfo(x.dtype).eps)
+        nudges = 1 + eps * np.eye(x.size + 1, x.size)
+        *nearby, value = np.asarray(self._values(np.asarray(x, float) / units * nudges))
+        blur = np.sum(abs(np.array(nearby) - value))
+        return any(
+            abs(value - least) <= max(accuracy * least, accuracy**2) + blur for least in self.minima
+        )
+
+    @functools.cached_property
+    def _values(self) -> Callable[[np.ndarray], Array]:
+        return jax.jit(jax.vmap(self.f))
 
 
 CLASSICS: list[Classic] = []

@@ -12,6 +12,8 @@ from sklearn import covariance, datasets, linear_model
 
 import jaxcomp as jc
 from benchmarks import raw_problems
+from benchmarks.classic_problems import CLASSICS
+from benchmarks.rescaled_problems import Rescaled
 from jaxcomp.sklearn import SparseLogisticRegression
 from tests.common import by_precision, status_of
 
@@ -146,6 +148,58 @@ def test_named_methods_claim_nothing_false(method, dtype):
         assert solution.converged or isinstance(method, jc.Fista), name
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(each, id=each.name, marks=[] if each.name == "meyer" else pytest.mark.slow)
+        for each in CLASSICS
+    ],
+)
+def test_classic_problems_in_any_units_and_in_a_box(problem, dtype, rng):
+    free = -np.inf, np.inf
+    box = problem.box_around(np.asarray(problem.solve(dtype).x, float))
+    scattered = 1e4 ** rng.uniform(-1, 1, (2, problem.x0.size))
+    for units, bounds in [(1, free), (1, box), (scattered[0], free), (scattered[1], box)]:
+        solution = problem.solve(dtype, units, bounds)
+        assert status_of(solution) == CONVERGED and problem.is_solved(solution.x, units)
+
+
+@pytest.mark.parametrize("n", [5, 40], ids=["dense", "products"])
+def test_random_units_origins_and_a_larger_block_change_nothing(n, dtype):
+    for seed in range(20):
+        for spread, boost in [(1, 1), (1e4, 1), (1e4, by_precision(dtype, 1e6, 1e8))]:
+            problem = Rescaled.draw(seed, n, spread, boost)
+            solution = problem.solve(dtype)
+            assert status_of(solution) == CONVERGED
+            assert problem.missed(solution.x) < by_precision(dtype, 8e-6, 2e-8), seed
+
+
+@pytest.mark.slow
+def test_named_methods_claim_nothing_false_in_random_units(dtype):
+    claims = 0
+    for seed in range(40):
+        problem = Rescaled.draw(seed, 5, spread=10 ** (seed % 5), boost=10 ** (seed % 7))
+        solution = problem.solve(dtype, method=jc.Fista(), max_steps=3000)
+        claims += int(solution.converged)
+        assert not solution.converged or problem.missed(solution.x) < by_precision(dtype, 8e-6, 2e-8)
+    assert 5 <= claims < 40
+
+
+@pytest.mark.parametrize("n", [2, 40])
+def test_a_start_on_a_saddle_leaves_it(n):
+    """From zero, only the offset has a slope, and none has if the table is centred."""
+
+    def factorised(params, M):
+        u, v, offset = params
+        return jnp.sum((jnp.outer(u, v) + offset - M) ** 2)
+
+    M = np.outer(np.resize([1, -1], n), np.resize([2, -2], n)).astype(np.float32)
+    for offset in (0, 3):
+        x0 = 0 * M[0], 0 * M[0], np.float32(0)
+        solution = jc.minimize(factorised, x0, args=(M + offset,))
+        assert status_of(solution) == CONVERGED and solution.value < 1e-8 * n**2
+
+
 # Tables of up to 2000 rows and 30 columns, padded to share one compiled program.
 LOSSES = ["least_squares", "logistic", "poisson"]
 TABLES = {table.name: table for table in raw_problems.tables()}
@@ -179,6 +233,25 @@ def test_raw_tables_take_few_newton_steps(name, dtype):
     solution, w, c = fit(TABLES[name], dtype, method=jc.ProxNewton())
     assert status_of(solution) == CONVERGED and solution.num_steps <= 16
     assert TABLES[name].missed(w, c) < by_precision(dtype, 1e-5, 1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["diabetes", "houses"])
+def test_derivatives_on_raw_tables(name, dtype):
+    table = TABLES[name]
+
+    def coefficients(lam):
+        penalty = jc.prox.per_leaf((jc.prox.l1(lam), None))
+        x0 = np.zeros(table.X.shape[1], dtype), np.zeros((), dtype)
+        args = table.X.astype(dtype), table.y.astype(dtype)
+        return jc.minimize(jc.losses.least_squares, x0, penalty, args=args).x[0]
+
+    w, slope = jax.jit(lambda lam: jax.jvp(coefficients, (lam,), (dtype(1),)))(dtype(table.lam))
+    kept = np.asarray(w != 0)
+    Z = (table.X - table.X.mean(axis=0))[:, kept]
+    expected = -np.linalg.solve(Z.T @ Z / len(Z), np.sign(w[kept]))
+    error = np.linalg.norm(Z @ (slope[kept] - expected)) / np.linalg.norm(Z @ expected)
+    assert not slope[~kept].any() and error < by_precision(dtype, 1e-2, 1e-7)
 
 
 def test_counts_by_year_age_and_income(dtype):

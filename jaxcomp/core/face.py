@@ -30,12 +30,14 @@ class Face:
         steps: t, for each coordinate.
         bend: the curvature of Ψ itself, in units of 1/t.
         units: the change in each coordinate that counts as 1.
+        sample: an irregular move along the piece, with entries of about 1 in those units.
     """
 
     jacobian: Product
     steps: PyTree
     bend: Array
     units: PyTree
+    sample: PyTree
 
     @staticmethod
     def of(jacobian: Product, steps: PyTree, diagonal: PyTree, x: PyTree) -> "Face":
@@ -48,7 +50,7 @@ class Face:
         bend = lax.stop_gradient(tree.inner(free, tree.sub(probe, free)) / tree.inner(free, free))
         bend = jnp.where(bend > 16 * tree.epsilon(x), jnp.minimum(bend, 1), 0)
         units = jax.tree.map(lambda t, d: lax.rsqrt(d + bend / t), steps, diagonal)
-        return Face(jacobian, steps, bend, units)
+        return Face(jacobian, steps, bend, units, free)
 
     def inverse(self, diagonal: PyTree) -> PyTree:
         """The reciprocals of K's diagonal, if H's were `diagonal`."""

@@ -141,10 +141,13 @@ class NearMinimum(StoppingRule):
         sizes = tree.add_scaled(newton.scales.sizes, tol**1.5, memo.start.sizes)
         # Where the curvature vanishes at the minimum, the model predicts as little as half.
         allowed = tol / 2 * jnp.maximum(abs(state.value), tol * request.fall)
-        gain, (moved, share) = newton.gain + newton.doubt, _relative(newton, sizes)
-        passed = (gain <= allowed) & (share <= tol**0.5)
+        gain, (moved, share) = abs(newton.gain) + newton.doubt, _relative(newton, sizes)
+        root = jax.tree.map(jnp.sqrt, newton.scales.diagonal)
+        weight = tree.norm(tree.multiply(sizes, root))
+        fair = jnp.fmin(tol**0.5, jnp.sqrt(allowed * tree.real_size(state.x)) / weight)
+        passed = (gain <= allowed) & (share <= fair)
         if exact:  # Long steps of little gain are cheap to follow.
-            passed &= (moved <= tol**0.5) | (share <= tol)
+            passed &= (moved <= tol**0.5 / 4) | (share <= tol)
 
         seen = jnp.stack([state.value, newton.gain, moved])
         margin = jnp.stack([16 * eps * abs(state.value), newton.gain, moved])
@@ -153,11 +156,11 @@ class NearMinimum(StoppingRule):
         stuck = futile >= _PATIENCE
 
         # Where nothing more is gained, what it costs to round x to the dtype is allowed for.
-        root = jax.tree.map(jnp.sqrt, newton.scales.diagonal)
         size = tree.norm(tree.multiply(state.x, root))
         rounding = 8 * eps * (size + jnp.sqrt(abs(state.value)))
         blurred = jax.tree.map(lambda s, r: s + rounding / (r * tol**0.5), sizes, root)
         small = jnp.where(stuck, *_relative(newton, blurred)[::-1]) <= tol**0.5
+        small &= (futile > 3) | (share <= jnp.maximum(fair, 16 * eps))
         passed |= (futile > 0) & small & (gain <= jnp.maximum(allowed, rounding**2))
         passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0)) & (size < jnp.inf)
 
@@ -166,11 +169,10 @@ class NearMinimum(StoppingRule):
         fading = [long & (newton.gain <= most) for most in (tol * request.height, allowed)]
         suspect = jnp.stack([norm > _RUNAWAY * memo.start.norm, *fading])
         signs = recession.signs(problem, state, newton, suspect, _RUNAWAY**0.5 * memo.start.norm)
-        passed &= ~jnp.any(signs)
+        passed &= ~jnp.any(signs) & ~(memo.receding & _has_run_away(problem, state, memo.start))
 
         # By how much the residual exceeds what a relative change of `tol` could explain.
-        excess = tree.norm(tree.divide(newton.slope, root)) / tree.norm(tree.multiply(sizes, root))
-        excess /= 4 * tol
+        excess = tree.norm(tree.divide(newton.slope, root)) / weight / (4 * tol)
         settled = memo.passed | (futile > 0) | (moved <= eps)
         if self.guided:  # It ends after the step, unless x₀ was already the answer.
             settled |= (memo.best[0] == jnp.inf) & ~(excess > 1) & (moved <= 64 * tol)
@@ -196,17 +198,22 @@ class NearMinimum(StoppingRule):
         return Check(check.residual, status, check.counts.plus(f=3 * jnp.any(suspect)), memo)
 
     def explain(self, problem: Problem, state: State, check: Check, status: Array) -> Array:
-        memo, norm = check.memo, problem.metric.norm(state.x)
-        overflow = jnp.maximum(norm**2, -state.value) > float(jnp.finfo(norm.dtype).max) ** 0.8
-        overflow &= (norm > _RUNAWAY * memo.start.norm) & (state.value < memo.start.value)
+        memo = check.memo
         converged = (status == Status.CONVERGED.value) | (
             memo.passed & (status == Status.MAX_STEPS.value)
         )
         return first_status(
             (converged, Status.CONVERGED),
-            (memo.receding | overflow, Status.NO_MINIMUM),
+            (memo.receding | _has_run_away(problem, state, memo.start), Status.NO_MINIMUM),
             (True, status),
         )
+
+
+def _has_run_away(problem: Problem, state: State, start: _Start) -> Array:
+    """Whether φ has fallen, and x has grown, until either is about to overflow."""
+    norm = problem.metric.norm(state.x)
+    huge = jnp.maximum(norm**2, -state.value) > float(jnp.finfo(norm.dtype).max) ** 0.8
+    return huge & (norm > _RUNAWAY * start.norm) & (state.value < start.value)
 
 
 def _is_within(state: State, tol: Array) -> Array:

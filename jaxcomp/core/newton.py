@@ -67,6 +67,7 @@ class Newton(Struct):
         doubt: what φ may fall, over a distance of ‖x‖, where rounding hides its curvature.
         solved: whether d minimises the model.
         cut: whether a kink cut the last pass short. The next then needs only a rough solve.
+        probing: whether the next pass looks for a way off a saddle.
         slope: a subgradient of φ next to x.
         L: f's curvature along the steps that were tried, relative to the measured metric.
         cost: about the number of first-order trials that would take as long.
@@ -78,6 +79,7 @@ class Newton(Struct):
     doubt: Array
     solved: Array
     cut: Array
+    probing: Array
     slope: PyTree
     L: Array
     cost: Array
@@ -122,6 +124,7 @@ def newton_step(problem: Problem, request: Request) -> Newton:
         doubt=zero,
         solved=no,
         cut=no,
+        probing=no,
         slope=H.gradient,
         L=zero + 2,
         cost=cost,
@@ -131,7 +134,7 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     limit = counts.hessian + request.budget
 
     def unfinished(now: Newton) -> Array:
-        return ~now.solved & (now.counts.hessian < limit) & jnp.isfinite(now.gain)
+        return (~now.solved | now.probing) & (now.counts.hessian < limit) & jnp.isfinite(now.gain)
 
     def improve(now: Newton) -> Newton:
         new = _improve(problem, H, request, now, limit - now.counts.hessian)
@@ -155,6 +158,10 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
 
     system = _system(H, face, request, now, tree.norm(face.in_units(shrinkage)))
     curvature = tree.inner(h, Hh) / metric.squared_norm(h)
+    # Products never reach variables whose slope is exactly zero, as a symmetric start leaves some.
+    # A last pass gives them a slight one, only to see whether φ curves downwards there.
+    idle = jax.tree.map(lambda r, s: jnp.where(r == 0, s, 0), rhs, face.sample)
+    rhs = tree.where(now.probing, tree.scale(tree.epsilon(x) * system.kick, idle), rhs)
     found = krylov.solve(system, rhs, jnp.where(curvature > 0.9 * L, 0, left))
     p, Hp = tree.add(h, found.move), tree.add(Hh, found.turn)
 
@@ -171,7 +178,7 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
 
     gain = found.gain + L * metric.squared_norm(h) / 2
     tau, rest, proxes = _line_search(mapping, weights, 2 * gain, h)
-    tau = jnp.where(valid, tau, 0)
+    tau = jnp.where(valid & (found.unbounded | ~now.probing), tau, 0)
     slope = tree.sub(Hh, tree.divide(h, steps))
     reference = tree.where(now.counts.prox == 0, slope, now.slope)
     remaining = tree.norm(face.in_units(rest))
@@ -179,12 +186,16 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
         system.enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
     )
     done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
+    solved, total = (tau == 1) & done & ~now.cut, now.gain + tau * (2 - tau) * gain
+    probing = solved & (total <= request.tol * request.level) & (tree.max_abs(idle) > 0)
+    probing &= ~now.probing & (H.matrix is None)
     return now.replace(
         step=tree.add_scaled(now.step, tau, p),
         turn=tree.add_scaled(now.turn, tau, Hp),
-        gain=now.gain + tau * (2 - tau) * gain,
+        gain=total,
         doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * face.norm(x), 0)),
-        solved=(tau == 1) & done & ~now.cut,
+        solved=solved | now.probing,
+        probing=probing,
         cut=(tau < 1) & valid & (H.matrix is None),
         slope=slope,
         L=jnp.where(valid, L, 2 * curvature),
@@ -200,15 +211,16 @@ def _system(H: Hessian, face: Face, request: Request, now: Newton, pull: Array) 
     terms = jnp.fmin(jnp.sqrt(abs(request.value)) + pull, request.height / size / eps**0.5)
     spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
     cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
+    forcing = jnp.where(now.probing, _FORCING, jnp.where(now.cut, 0.3, _FORCING) * cancellation)
     return krylov.System(
         times=lambda u: face.times(H.times, u),
         matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
         weights=face.inverse(now.scales.bulk),
         sizes=tree.divide(now.scales.sizes, face.units),
-        share=jnp.sqrt(request.tol) / 16,
-        noise=4 * eps * terms,
-        forcing=jnp.maximum(jnp.where(now.cut, 0.3, _FORCING) * cancellation, 100 * eps),
-        enough=size * small_residual(request.tol, cancellation**2),
+        share=jnp.sqrt(request.tol) / 16 * jnp.minimum(1, cancellation * tree.real_size(x) ** 0.5),
+        noise=jnp.where(now.probing, jnp.inf, 4 * eps * terms),
+        forcing=jnp.maximum(forcing, 100 * eps),
+        enough=jnp.where(now.probing, 0, size * small_residual(request.tol, cancellation**2)),
         kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size) / 16,
     )
 

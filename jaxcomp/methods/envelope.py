@@ -118,20 +118,7 @@ class Envelope(Guided):
             ratio = lax.stop_gradient(jnp.where(residual > 0, plain / residual, 1))
             reached |= {name: reached[name] * ratio for name in ("residual", "rounding")}
 
-        # Ψ's tangent at x⁺ bounds its change, also where rounding has left x just off a constraint.
-        tangent = L * tree.inner(metric.apply(s), tree.sub(v, new.x))
-        direct, trapezoid = new.f - old.f, tree.inner(new.grad, s) - L * bend / 2
-        # Where rounding hides the change in f, the trapezoid rule gives it without cancellation.
-        # A change between those that the slopes at the two ends imply is taken to be real.
-        noise = line_search.value_noise(problem, new.x, L, old.f, old.f)
-        hidden = (abs(direct + tangent) <= noise) & (abs(direct - trapezoid) > L * abs(bend) / 2)
-        change = jnp.where(hidden | (direct == 0), trapezoid, direct) + tangent
-        plain_noise = 16 * tree.epsilon(s) * (abs(old.f) + abs(state.value))
-        change = jnp.where(
-            state.newton_trials > 0,
-            jnp.fmin(change, reached["value"] - state.value + plain_noise),
-            change,
-        )
+        change = _change(problem, state, new, reached["value"], v, bend)
         decrease = L * metric.squared_norm(state.h) / 2
         slack = jnp.minimum(state.slack, _MAX_SLACK * decrease) - change
         accepted = (slack >= _SHARE * decrease) & jnp.isfinite(new.f) & jnp.isfinite(residual)
@@ -154,6 +141,31 @@ class Envelope(Guided):
         state = settle(accepted, success, failure, state.counts.plus(f=1, grad=1, prox=2))
         h = _gradient_step(problem, state.oracle, state.L)
         return state.replace(x=state.oracle.x, h=h, change=lax.stop_gradient(change))
+
+
+def _change(
+    problem: Problem, state: EnvelopeState, new: Point, value: Array, v: PyTree, bend: Array
+) -> Array:
+    """At least the change in φ on the way to `new`, the prox of `v`, where φ is `value`."""
+    metric, old, L, eps = problem.metric, state.oracle, state.L, tree.epsilon(v)
+    s, direct = tree.sub(new.x, old.x), new.f - old.f
+    plain, plain_noise = value - state.value, 16 * eps * (abs(old.f) + abs(state.value))
+
+    # Ψ's tangent at x⁺ bounds its change, also where rounding has left x just off a constraint.
+    # Over a long step it magnifies the rounding of the prox, so Ψ's own values hold it up.
+    tangent = L * tree.inner(metric.apply(s), tree.sub(v, new.x))
+    off = 16 * eps * metric.dual_norm(old.grad, unit=L) * metric.norm(new.x)
+    least = plain - direct - plain_noise - off
+    tangent = jnp.where((tangent < least) & jnp.isfinite(least), least, tangent)
+
+    # Where rounding hides the change in f, the trapezoid rule gives it without cancellation.
+    # A change between those that the slopes at the two ends imply is taken to be real.
+    trapezoid = tree.inner(new.grad, s) - L * bend / 2
+    noise = line_search.value_noise(problem, new.x, L, old.f, old.f)
+    hidden = (abs(direct + tangent) <= noise) & (abs(direct - trapezoid) > L * abs(bend) / 2)
+    change = jnp.where(hidden | (direct == 0), trapezoid, direct) + tangent
+    # A Newton step may cross kinks, beyond which the tangent is far too high.
+    return jnp.where(state.newton_trials > 0, jnp.fmin(change, plain + plain_noise), change)
 
 
 def _gradient_step(problem: Problem, point: Point, L: Array) -> PyTree:

@@ -194,13 +194,17 @@ CASES.append(
 )
 
 
-def conic_prox(case, v, step):
-    """The prox and the penalty's value there, from a conic solver."""
+def conic_solve(case, smooth):
+    """The minimiser of smooth(x) + Ψ(x) and the penalty's value there, from a conic solver."""
     x = cp.Variable(case.shape)
     terms = case.model(x, *case.params)
     constraints = [term for term in terms if isinstance(term, cp.Constraint)]
     cost = sum((term for term in terms if not isinstance(term, cp.Constraint)), cp.Constant(0))
-    distance = cp.sum_squares(cp.multiply(x - v, np.broadcast_to(step, v.shape) ** -0.5)) / 2
-    problem = cp.Problem(cp.Minimize(cost + distance), constraints)
-    problem.solve(cp.SCS, eps=1e-10)
+    cp.Problem(cp.Minimize(cost + smooth(x)), constraints).solve(cp.SCS, eps=1e-10)
     return x.value, cost.value
+
+
+def conic_prox(case, v, step):
+    """The prox and the penalty's value there."""
+    weights = np.broadcast_to(step, v.shape) ** -0.5
+    return conic_solve(case, lambda x: cp.sum_squares(cp.multiply(x - v, weights)) / 2)
