@@ -52,7 +52,11 @@ def classic(problem: Classic) -> Iterator[Outcome]:
     oracle, free = jax.jit(jax.value_and_grad(problem.f)), (-np.inf, np.inf)
     scattered = 1e4 ** np.random.default_rng(0).uniform(-1, 1, problem.x0.size)
     around = problem.box_around(np.asarray(problem.solve(np.float64).x))
-    for name, units, box in [("", 1, free), (" in a box", 1, around), (", rescaled", scattered, free)]:
+    for name, units, box in [
+        ("", 1, free),
+        (" in a box", 1, around),
+        (", rescaled", scattered, free),
+    ]:
         for dtype in _DTYPES:
             solution = problem.solve(_DTYPES[dtype], units, box)
             yield _ours(f"classic{name}", dtype, solution, problem.is_solved(solution.x, units))

@@ -11,6 +11,7 @@ its gradient are NaN, so a solve ends with `Status.NON_FINITE`.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -89,14 +90,33 @@ def multinomial(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Ar
     else:
         raise ValueError(f"y must have shape {(rows,)} or {z.shape}, got {y.shape}")
 
-    # Leaving the top class's 1 out of the sum keeps the small loss and gradient of a confident row.
-    peak = lax.stop_gradient(z == jnp.max(z, axis=1, keepdims=True)).astype(z.dtype)
-    share = peak / jnp.sum(peak, axis=1, keepdims=True)
-    z = jnp.where(
-        share == 1, 0, z - jnp.sum(jnp.where(peak > 0, share * z, 0), axis=1, keepdims=True)
-    )
-    others = jnp.sum(jnp.exp(z) - peak, axis=1) + (jnp.sum(peak, axis=1) - 1)
-    return _mean(jnp.log1p(others) - jnp.sum(target * z, axis=1), sample_weight, check)
+    return _mean(_cross_entropy(z, target), sample_weight, check)
+
+
+def _below_top(z: Array) -> tuple[Array, Array, Array, Array]:
+    """z less each row's largest; its exponential; and that summed over the top and over the rest.
+
+    Keeping the top's 1 apart keeps the small loss, slope and curvature of a confident row.
+    """
+    z = z - lax.stop_gradient(jnp.max(z, axis=1, keepdims=True))
+    odds = jnp.exp(z)
+    top, rest = (jnp.sum(jnp.where(part, odds, 0), 1, keepdims=True) for part in (z == 0, z != 0))
+    return z, odds, top, rest
+
+
+@jax.custom_jvp
+def _cross_entropy(z: Array, target: Array) -> Array:
+    z, _, top, rest = _below_top(z)
+    return jnp.log1p(rest + (top - 1))[:, 0] - jnp.sum(target * z, axis=1)
+
+
+@_cross_entropy.defjvp
+def _cross_entropy_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    (z, odds, top, rest), target = _below_top(primals[0]), primals[1]
+    is_top = z == 0
+    share = jnp.where(is_top, (odds - top) - rest, odds) * (1 / (top + rest))
+    slope = (is_top.astype(z.dtype) - target) + share
+    return _cross_entropy(*primals), jnp.sum(slope * tangents[0] - z * tangents[1], axis=1)
 
 
 def poisson(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:

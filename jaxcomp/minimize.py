@@ -46,10 +46,11 @@ def minimize(
         penalty: Ψ, from `jaxcomp.prox`; `None` for none.
         args: further arguments of f. New values of the same shape do not recompile.
         method: the method; `None` picks the fastest that is safe for a nonconvex f.
-        metric: the diagonal of the paper's B, shaped like x. The Hessian's diagonal is a good one.
+        metric: the diagonal of the paper's B, shaped like x. If it is `None`, the default method
+            and `ProxNewton` measure one, and the others use the identity.
         has_aux: f also returns something to report at the solution.
-        tol: stop when changing x by this relative amount could explain the residual. `None` is
-            1e-8 in float64 and 4e-6 in float32.
+        tol: how near φ must be to a local minimum, relative to |φ|, whatever the units of each
+            variable. `None` is 1e-8 in float64 and 4e-6 in float32.
         atol: an absolute residual that is also small enough.
         max_steps: the limit on iterations.
         history: record every iteration in `Solution.history`.

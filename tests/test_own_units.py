@@ -181,7 +181,9 @@ def test_named_methods_claim_nothing_false_in_random_units(dtype):
         problem = Rescaled.draw(seed, 5, spread=10 ** (seed % 5), boost=10 ** (seed % 7))
         solution = problem.solve(dtype, method=jc.Fista(), max_steps=3000)
         claims += int(solution.converged)
-        assert not solution.converged or problem.missed(solution.x) < by_precision(dtype, 8e-6, 2e-8)
+        assert not solution.converged or problem.missed(solution.x) < by_precision(
+            dtype, 8e-6, 2e-8
+        )
     assert 5 <= claims < 40
 
 

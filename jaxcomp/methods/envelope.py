@@ -154,7 +154,8 @@ def _change(
     # Ψ's tangent at x⁺ bounds its change, also where rounding has left x just off a constraint.
     # Over a long step it magnifies the rounding of the prox, so Ψ's own values hold it up.
     tangent = L * tree.inner(metric.apply(s), tree.sub(v, new.x))
-    off = 16 * eps * metric.dual_norm(old.grad, unit=L) * metric.norm(new.x)
+    pull = tree.scale(-1 / L, metric.solve(old.grad))
+    off = 16 * eps * jnp.sqrt(L) * jnp.sqrt(-tree.inner(pull, old.grad)) * metric.norm(new.x)
     least = plain - direct - plain_noise - off
     tangent = jnp.where((tangent < least) & jnp.isfinite(least), least, tangent)
 

@@ -62,7 +62,8 @@ class Panoc(Envelope):
     """L-BFGS steps safeguarded by the forward-backward envelope. f may be nonconvex.
 
     A trial costs one value of f, one gradient and two proxes. φ may rise from one iteration to the
-    next, but never above a weighted average of its past values.
+    next, but never above a weighted average of its past values. Under `minimize` the method also
+    measures its metric, and takes `ProxNewton`'s steps for as long as they gain more.
 
     Args:
         L0: the first estimate of f's Lipschitz constant; `None` measures it.

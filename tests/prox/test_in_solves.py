@@ -10,7 +10,6 @@ from tests.common import by_precision, status_of
 from tests.prox.catalogue import CASES, conic_solve
 
 
-
 def squares(x, A, b):
     return jnp.sum((A @ x.ravel() - b) ** 2) / 2
 
