@@ -23,6 +23,7 @@ from jaxcomp import losses
 MAX_STEPS = 20_000
 METHODS = {
     "Panoc": jc.Panoc(),
+    "ProxNewton": jc.ProxNewton(),
     "Fista": jc.Fista(),
     "AdaptiveConvexity": jc.AdaptiveConvexity(),
     "Restarted": jc.Restarted(period=100),
@@ -106,7 +107,9 @@ def solvers(workload: Workload, methods: Mapping[str, jc.Method]) -> Iterator[tu
     """The default, the named methods, and each peer that is installed and applies."""
     yield "jaxcomp", jaxcomp_solver(workload)
     for name, method in methods.items():
-        if workload.convex or isinstance(method, jc.Panoc | jc.Fista | jc.PrimalGradient):
+        if workload.convex or isinstance(
+            method, jc.Panoc | jc.ProxNewton | jc.Fista | jc.PrimalGradient
+        ):
             yield name, jaxcomp_solver(workload, method)
     if timing.is_installed("jaxopt"):
         yield "jaxopt", jaxopt_solver(workload)

@@ -71,7 +71,7 @@ def classic(problem: Classic) -> Iterator[Outcome]:
 
 
 def raw(table: raw_problems.Table) -> Iterator[Outcome]:
-    """Solved means missing under 1e-4 of the decrease. SciPy splits each coefficient by its sign."""
+    """Solved means missing under 1e-4 of the decrease. SciPy splits coefficients by sign."""
     for dtype in _DTYPES:
         solution = table.solve(_DTYPES[dtype])
         yield _ours("raw tables", dtype, solution, table.missed(*solution.x) < 1e-4)
@@ -127,7 +127,7 @@ def report(data: Path | None = None, quick: bool = False) -> str:
         for outcome in run(data, quick):
             groups.setdefault((outcome.problems, outcome.solver), []).append(outcome)
     lines = [
-        f"| problems | solver | solved | false claims | gradients, over {_PEER}'s | with products |",
+        f"| problems | solver | solved | false claims | gradients / {_PEER}'s | with products |",
         "|---|---|--:|--:|--:|--:|",
     ]
     for (problems, solver), found in groups.items():

@@ -20,7 +20,7 @@ from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import PyTree
 
 _FORCING = 3e-3  # the share of the model's residual that may remain
 _MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits
@@ -294,6 +294,6 @@ def _above_rounding(h: PyTree, x: PyTree) -> PyTree:
     return jax.tree.map(lambda h, x: jnp.where(abs(h) > 2 * eps * abs(x), h, 0), h, x)
 
 
-def _first_positive(*values: Array) -> Scalar:
+def _first_positive(first: Array, second: Array) -> Array:
     """The first that is positive, or else 1."""
-    return jnp.where(values[0] > 0, values[0], _first_positive(*values[1:])) if values else 1
+    return jnp.where(first > 0, first, jnp.where(second > 0, second, 1))
