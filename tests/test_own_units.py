@@ -263,7 +263,9 @@ def test_counts_by_year_age_and_income(dtype):
     spreads, means = np.array([8, 12, 15000]), np.array([2005, 45, 50000])
     solution, w, c = fit(raw_problems.Table("", "poisson", Z * spreads + means, y, 0.0), dtype)
     standard = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(Z, y)
-    assert status_of(solution) == CONVERGED and round(float(c), 2) == -84.06
+    expected = standard.intercept_ - standard.coef_ @ (means / spreads)
+    assert status_of(solution) == CONVERGED and round(expected, 2) == -84.06
+    assert abs(c - expected) < by_precision(dtype, 5e-3, 1e-6)
     np.testing.assert_allclose(w * spreads, standard.coef_, rtol=by_precision(dtype, 1e-3, 1e-8))
 
 
