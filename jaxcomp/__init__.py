@@ -8,9 +8,10 @@ from jaxcomp.core.mapping import GradientMapping, gradient_mapping
 from jaxcomp.core.method import Method, State
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status
+from jaxcomp.glm import glm, glm_path
 from jaxcomp.implicit.linear import ConjugateGradient
 from jaxcomp.lasso import lasso, lasso_path
-from jaxcomp.linear_model.solution import LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import GLMPath, GLMSolution, LassoPath, LassoSolution
 from jaxcomp.methods.accelerated import Accelerated
 from jaxcomp.methods.adaptive import AdaptiveConvexity
 from jaxcomp.methods.dual import DualGradient
@@ -32,6 +33,8 @@ __all__ = [
     "Counts",
     "DualGradient",
     "Fista",
+    "GLMPath",
+    "GLMSolution",
     "GradientMapping",
     "History",
     "LassoPath",
@@ -48,6 +51,8 @@ __all__ = [
     "State",
     "Status",
     "StronglyConvex",
+    "glm",
+    "glm_path",
     "gradient_mapping",
     "lasso",
     "lasso_path",

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxcomp.core import inputs
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Method
@@ -126,11 +124,7 @@ def lasso_path(
     )
     fractions, n = None, given.A.shape[1]
     if lams is None:
-        inputs.require_scalars(ratio=ratio)
-        if inputs.is_traced(ratio) or not 0 < ratio <= 1:
-            raise ValueError(f"ratio must be a concrete number in (0, 1], got {ratio}")
-        fractions = float(ratio) ** np.linspace(0, 1, inputs.as_count("num", num, 1))
-        fractions = fractions.astype(np.finfo(given.dtype).dtype)
+        fractions = arguments.grid(num, ratio, given.dtype)
     else:
         lams = arguments.as_weights("lams", lams)
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):

@@ -9,18 +9,31 @@ Bad labels or weights raise `ValueError` when they are concrete. When they are t
 its gradient are NaN, so a solve ends with `Status.NON_FINITE`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement
+from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.linear_model import families
+from jaxcomp.linear_model.families import Family
 
-__all__ = ["huber", "least_squares", "logistic", "multinomial", "poisson"]
+__all__ = [
+    "gamma",
+    "huber",
+    "least_squares",
+    "logistic",
+    "multinomial",
+    "pointwise",
+    "poisson",
+    "squared_hinge",
+]
 
 
 def least_squares(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -29,9 +42,7 @@ def least_squares(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> 
     >>> float(least_squares(jnp.zeros(2), jnp.eye(2), jnp.array([1.0, 3.0])))
     2.5
     """
-    z, y = _scores(params, X, allow_complex=True), _array("y", y, allow_complex=True)
-    residual = z - _targets(y, z)
-    return _mean(jnp.real(jnp.conj(residual) * residual) / 2, sample_weight, inputs.finite("y", y))
+    return _evaluate(families.LeastSquares(), params, X, y, sample_weight, allow_complex=True)
 
 
 def huber(params: PyTree, X: Any, y: Any, sample_weight: Any = None, delta: Scalar = 1.0) -> Array:
@@ -40,12 +51,7 @@ def huber(params: PyTree, X: Any, y: Any, sample_weight: Any = None, delta: Scal
     >>> float(huber(jnp.zeros(2), jnp.eye(2), jnp.array([1.0, 3.0])))
     1.5
     """
-    inputs.require_scalars(delta=delta)
-    z, y = _scores(params, X), _array("y", y)
-    residual, limit = z - _targets(y, z), jnp.asarray(delta, z.dtype)
-    slope = jnp.where(residual > limit, limit, jnp.where(residual < -limit, -limit, residual))
-    checks = inputs.finite("y", y), Requirement("delta", delta, lambda v: v > 0, "positive")
-    return _mean(slope * (residual - slope / 2), sample_weight, *checks)
+    return _evaluate(families.Huber(delta), params, X, y, sample_weight)
 
 
 def logistic(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -54,15 +60,16 @@ def logistic(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array
     >>> round(float(logistic(jnp.zeros(2), jnp.eye(2), jnp.array([0, 1]))), 4)
     0.6931
     """
-    z, y = _scores(params, X), _array("y", y)
-    target = _targets(y, z)
-    # Each branch is the whole formula, so derivatives of any order hold at z = 0, which `abs` and
-    # `maximum` would not give. Neither branch subtracts large numbers.
-    margin = jnp.where(z > 0, z, -z)
-    terms = jnp.log1p(jnp.exp(-margin)) + margin * jnp.where(z > 0, 1 - target, target)
-    description = "between 0 and 1 (labels of -1 and 1 become `y > 0`)"
-    labels = Requirement("y", y, lambda v: (v >= 0) & (v <= 1), description)
-    return _mean(terms, sample_weight, labels)
+    return _evaluate(families.Logistic(), params, X, y, sample_weight)
+
+
+def squared_hinge(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
+    """The mean of max(0, 1 − t·z)², where t is 1 for the label 1, and −1 for the label 0 or −1.
+
+    >>> float(squared_hinge(jnp.array([2.0, 1.0]), jnp.eye(2), jnp.array([1, 0])))
+    2.0
+    """
+    return _evaluate(families.SquaredHinge(), params, X, y, sample_weight)
 
 
 def multinomial(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -76,47 +83,15 @@ def multinomial(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Ar
     z, y = _scores(params, X), _array("y", y)
     if z.ndim != 2 or z.shape[1] < 2:
         raise ValueError("coefficients must have shape (features, classes), with 2 classes or more")
-    rows, classes = z.shape
+    (rows, classes), family = z.shape, families.Multinomial()
     if y.shape == (rows,):
-        target = jnp.asarray(y, z.dtype)[:, None] == jnp.arange(classes, dtype=z.dtype)[None, :]
-        target = target.astype(z.dtype)
-        description = f"a whole number from 0 to {classes - 1}"
-        check = Requirement(
-            "y", y, lambda v: (v >= 0) & (v < classes) & (v == v.round()), description
-        )
+        target = jnp.arange(classes, dtype=z.dtype)[:, None] == jnp.asarray(y, z.dtype)[None]
+        check = families.class_labels(y, classes)
     elif y.shape == z.shape:
-        target = jnp.asarray(y, z.dtype)
-        check = Requirement("y", y, _is_distribution, "non-negative, with rows that sum to 1,")
+        target, check = jnp.asarray(y).T, family.labels(y)
     else:
         raise ValueError(f"y must have shape {(rows,)} or {z.shape}, got {y.shape}")
-
-    return _mean(_cross_entropy(z, target), sample_weight, check)
-
-
-def _below_top(z: Array) -> tuple[Array, Array, Array, Array]:
-    """z less each row's largest; its exponential; and that summed over the top and over the rest.
-
-    Keeping the top's 1 apart keeps the small loss, slope and curvature of a confident row.
-    """
-    z = z - lax.stop_gradient(jnp.max(z, axis=1, keepdims=True))
-    odds = jnp.exp(z)
-    top, rest = (jnp.sum(jnp.where(part, odds, 0), 1, keepdims=True) for part in (z == 0, z != 0))
-    return z, odds, top, rest
-
-
-@jax.custom_jvp
-def _cross_entropy(z: Array, target: Array) -> Array:
-    z, _, top, rest = _below_top(z)
-    return jnp.log1p(rest + (top - 1))[:, 0] - jnp.sum(target * z, axis=1)
-
-
-@_cross_entropy.defjvp
-def _cross_entropy_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    (z, odds, top, rest), target = _below_top(primals[0]), primals[1]
-    is_top = z == 0
-    share = jnp.where(is_top, (odds - top) - rest, odds) * (1 / (top + rest))
-    slope = (is_top.astype(z.dtype) - target) + share
-    return _cross_entropy(*primals), jnp.sum(slope * tangents[0] - z * tangents[1], axis=1)
+    return _mean(family.terms(z.T, target.astype(z.dtype)), sample_weight, check)
 
 
 def poisson(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -125,17 +100,72 @@ def poisson(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
     >>> float(poisson(jnp.zeros(2), jnp.eye(2), jnp.array([0, 3])))
     1.0
     """
-    z, y = _scores(params, X), _array("y", y)
-    target = _targets(y, z)
-    if sample_weight is not None:
+    return _evaluate(families.Poisson(), params, X, y, sample_weight)
+
+
+def gamma(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
+    """The mean of z + y·e⁻ᶻ for y > 0: gamma regression with a mean of eᶻ, up to constants.
+
+    >>> float(gamma(jnp.zeros(2), jnp.eye(2), jnp.array([1.0, 3.0])))
+    2.0
+    """
+    return _evaluate(families.Gamma(), params, X, y, sample_weight)
+
+
+def pointwise(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """A loss like the others, from a smooth convex `function(z, y)` of one score and one target.
+
+    >>> log_cosh = pointwise(lambda z, y: jnp.logaddexp(z - y, y - z))
+    >>> round(float(log_cosh(jnp.zeros(2), jnp.eye(2), jnp.zeros(2))), 4)
+    0.6931
+    """
+    if not callable(function):
+        raise TypeError(f"function must be a function of (z, y), got {type(function).__name__}")
+    return _Loss(families.Pointwise(function))
+
+
+class _Loss(Struct):
+    family: Family
+
+    def __call__(self, params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
+        return _evaluate(self.family, params, X, y, sample_weight)
+
+
+_FAMILIES: dict[Any, type[Family]] = {
+    least_squares: families.LeastSquares,
+    huber: families.Huber,
+    logistic: families.Logistic,
+    squared_hinge: families.SquaredHinge,
+    multinomial: families.Multinomial,
+    poisson: families.Poisson,
+    gamma: families.Gamma,
+}
+
+
+def family_of(loss: Any) -> Family:
+    """The function of the scores behind one of these losses."""
+    if isinstance(loss, _Loss):
+        return loss.family
+    if isinstance(loss, functools.partial) and loss.func is huber and not loss.args:
+        return inputs.with_float_scalars(families.Huber(**loss.keywords))
+    for function, family in _FAMILIES.items():
+        if loss is function:
+            return family()
+    raise TypeError(
+        f"loss must be one of jaxcomp.losses, or be made by losses.pointwise, got {loss!r}"
+    )
+
+
+def _evaluate(
+    family: Family, params: PyTree, X: Any, y: Any, sample_weight: Any, allow_complex: bool = False
+) -> Array:
+    z, y = _scores(params, X, allow_complex), _array("y", y, allow_complex)
+    z, target = (jnp.atleast_2d(each.T) for each in (z, _targets(y, z)))
+    if sample_weight is not None and not family.is_residual:
         # A row without weight must not overflow, which would make its share 0·∞.
-        ignored = jnp.expand_dims(_weights(sample_weight, z) == 0, range(1, z.ndim))
-        z = jnp.where(ignored & (z > np.log(jnp.finfo(z.dtype).max) / 2), 0, z)
-    return _mean(jnp.exp(z) - target * z, sample_weight, inputs.finite_non_negative("y", y))
-
-
-def _is_distribution(y: Any) -> Any:
-    return (y >= 0) & (abs(y.sum(axis=1, keepdims=True) - 1) < 1e-5)
+        ignored = _weights(sample_weight, z)[None] == 0
+        z = jnp.where(ignored & (abs(z) > np.log(jnp.finfo(z.dtype).max) / 2), 0, z)
+    return _mean(family.terms(z, target), sample_weight, family.labels(y), *family.requirements())
 
 
 def _array(name: str, value: Any, allow_complex: bool = False) -> Any:
@@ -192,27 +222,21 @@ def _targets(y: Any, z: Array) -> Array:
 
 def _weights(sample_weight: Any, terms: Array) -> Array:
     weights = _array("sample_weight", sample_weight)
-    if weights.shape != terms.shape[:1]:
-        raise ValueError(f"sample_weight must have shape {terms.shape[:1]}, got {weights.shape}")
+    if weights.shape != terms.shape[1:]:
+        raise ValueError(f"sample_weight must have shape {terms.shape[1:]}, got {weights.shape}")
     return jnp.asarray(weights, terms.dtype)
 
 
 def _mean(terms: Array, sample_weight: Any, *checks: Requirement) -> Array:
-    """The weighted mean over rows, or NaN if a traced argument fails its check."""
-    if terms.shape[0] == 0:
+    """The weighted mean over the columns, or NaN if a traced argument fails its check."""
+    if terms.shape[1] == 0:
         raise ValueError("X must have at least one row")
-    terms = jnp.sum(terms, axis=1) if terms.ndim == 2 else terms
     if sample_weight is None:
-        mean = jnp.mean(terms)
+        mean = jnp.sum(terms) / terms.shape[1]
     else:
-        given, weights = _array("sample_weight", sample_weight), _weights(sample_weight, terms)
-        description = "finite, non-negative and not zero"
-        checks += (Requirement("sample_weight", given, _is_weighting, description),)
-        mean = jnp.sum(weights / jnp.sum(weights) * terms)
+        weights = _weights(sample_weight, terms)
+        checks += (families.sample_weights(_array("sample_weight", sample_weight)),)
+        mean = jnp.sum((weights / jnp.sum(weights))[None] * terms)
     inputs.enforce(*checks)
     # A factor, unlike a selection, carries the NaN into the gradient too.
     return mean * jnp.where(inputs.satisfied(checks), 1, jnp.nan).astype(mean.dtype)
-
-
-def _is_weighting(weights: Any) -> Any:
-    return (weights >= 0) & (weights < np.inf) & (weights > 0).any()

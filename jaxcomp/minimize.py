@@ -83,19 +83,21 @@ def minimize(
     )
     settings = (method, rule, Options.of(max_steps, history, progress))
     settings = inputs.with_float_scalars(settings)
-    solution = staged.run(_solve, problem, x0, settings, linear.as_solver(linear_solver))
+    solution = staged.run(solve_staged, problem, x0, settings, linear.as_solver(linear_solver))
     warn_if_unconverged("minimize", solution.status)
     return solution
 
 
-def _solve(
+def solve_staged(
     problem: Problem,
     x0: PyTree,
     settings: tuple[Method, stopping.StoppingRule, Options],
     solver: linear.LinearSolver | None,
+    valid: Any = True,
 ) -> Solution:
+    """The body of `minimize`, for a problem that closes over nothing."""
     fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
-    valid = fixed.is_valid() & method.is_valid() & rule.is_valid()
+    valid &= fixed.is_valid() & method.is_valid() & rule.is_valid()
     driver = Supervisor(fixed, method, rule, options)
     loop = driver.run_in_blocks(x0, valid)
     solution = driver.solution(loop)

@@ -26,7 +26,7 @@ from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
 
-Found = tuple[PyTree, Array, PyTree, LinearSolver | None]
+Found = tuple[PyTree, Array, PyTree, LinearSolver | None, Any]
 
 
 def _report(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Any]:
@@ -35,7 +35,7 @@ def _report(problem: Problem, x: PyTree) -> tuple[PyTree, Array, Any]:
 
 
 def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) -> Any:
-    (_, ok, diagonal, solver), x = found, output[0]
+    (_, ok, diagonal, solver, _), x = found, output[0]
     change = rule.Perturbation(problem, tangents)
     d_values = rule.masked(ok, change.tangents)
     # The answer does not depend on the metric, which only preconditions the system.
@@ -98,15 +98,24 @@ def _step_length(metric: Measured, hessian: Matvec, x: PyTree, g: PyTree) -> Arr
     return rule.frozen(1 / jnp.where((L > 0) & jnp.isfinite(L), L, 1))
 
 
-_attach = rule.with_tangents(lambda problem, found: _report(problem, found[0]), _tangents)
+def _primal(problem: Problem, found: Found) -> tuple[PyTree, Array, Any]:
+    return _report(problem, found[0]) if found[4] is None else (found[0], *found[4])
+
+
+_attach = rule.with_tangents(_primal, _tangents)
 
 
 def differentiable(
-    problem: Problem, x: PyTree, status: Array, solver: LinearSolver | None, diagonal: PyTree = None
+    problem: Problem,
+    x: PyTree,
+    status: Array,
+    solver: LinearSolver | None,
+    diagonal: PyTree = None,
+    known: tuple[Array, Any] | None = None,
 ) -> tuple[PyTree, Array, Any]:
     """x, φ(x) and f's auxiliary output, as differentiable functions of the problem's leaves.
 
-    `diagonal` estimates that of f's Hessian.
+    `diagonal` estimates that of f's Hessian. The last two results may be `known` already.
     """
     diagonal = rule.frozen(problem.metric.entries(x)) if diagonal is None else diagonal
-    return _attach(problem, (x, rule.has_derivative(status), diagonal, solver))
+    return _attach(problem, (x, rule.has_derivative(status), diagonal, solver, known))

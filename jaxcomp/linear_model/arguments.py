@@ -73,21 +73,7 @@ def gather(
     b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, got shape {b.shape}; use jax.vmap for several")
-    if callable(A) and not hasattr(A, "shape"):
-        if x0 is None:
-            raise TypeError("A is a function: pass x0, or wrap it in jaxcomp.LinearOperator")
-        A = LinearOperator(A, x0.size)
-
-    compiler: Compiler = _jit
-    operator: Operator
-    if isinstance(A, LinearOperator):
-        dtype = _common_dtype(b, *jax.tree.leaves(inputs.as_arrays(A.args)))
-        operator, program = Function.of(A, b, dtype)
-        compiler = program.jit
-    else:
-        operator, entries = _as_matrix(A)
-        dtype = _common_dtype(b, entries)
-
+    operator, dtype, compiler = as_operator("A", A, b, x0)
     m, n = operator.shape
     if b.shape != (m,):
         raise ValueError(f"b must have shape ({m},) to match A's {m} rows, got {b.shape}")
@@ -100,14 +86,57 @@ def gather(
             raise TypeError(f"{name} must be True or False, got {flag!r}")
     if positive and dtype.kind == "c":
         raise TypeError("positive=True needs real A and b")
-    if batching not in (None, "sequential", "wide"):
-        raise ValueError(f"batching must be None, 'sequential' or 'wide', got {batching!r}")
-    inputs.require_scalars(l2=l2, tol=tol)
-    if tol is None:
-        tol = 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-5
-    l2, tol = inputs.with_float_scalars((l2, tol))
+    inputs.require_scalars(l2=l2)
+    l2, tol, batching = (
+        inputs.with_float_scalars(l2),
+        as_tolerance(tol, dtype),
+        as_batching(batching),
+    )
     given = Arguments(operator, b, l2, x0, tol, dtype, bool(positive), bool(intercept), batching)
     return given, compiler
+
+
+def as_operator(
+    name: str, A: Any, y: Array, x0: Array | None, y_counts: bool = True
+) -> tuple[Operator, np.dtype, Compiler]:
+    """The matrix called `name`, the type to compute in, and the `jit` to compile a solver with.
+
+    The type of the target `y` counts towards the precision if `y_counts`, or if A is a function.
+    """
+    if callable(A) and not hasattr(A, "shape"):
+        if x0 is None:
+            raise TypeError(f"{name} is a function: pass x0, or wrap it in jaxcomp.LinearOperator")
+        A = LinearOperator(A, len(x0) if x0.ndim else 1)
+    if isinstance(A, LinearOperator):
+        dtype = _common_dtype(y, *jax.tree.leaves(inputs.as_arrays(A.args)))
+        function, program = Function.of(A, y, dtype)
+        return function, dtype, program.jit
+    operator, entries = _as_matrix(name, A)
+    counts = y_counts or not jnp.issubdtype(entries.dtype, jnp.inexact)
+    return operator, _common_dtype(y, entries) if counts else _common_dtype(entries), _jit
+
+
+def as_tolerance(tol: Any, dtype: np.dtype) -> Scalar:
+    """`tol`, or the default for a gap."""
+    inputs.require_scalars(tol=tol)
+    default = 1e-8 if jnp.finfo(dtype).bits == 64 else 1e-5
+    return default if tol is None else inputs.with_float_scalars(tol)
+
+
+def as_batching(batching: Any) -> str | None:
+    """`batching`, checked."""
+    if batching not in (None, "sequential", "wide"):
+        raise ValueError(f"batching must be None, 'sequential' or 'wide', got {batching!r}")
+    return batching
+
+
+def grid(num: Any, ratio: Any, dtype: np.dtype) -> Any:
+    """`num` fractions that fall geometrically from 1 to `ratio`."""
+    inputs.require_scalars(ratio=ratio)
+    if inputs.is_traced(ratio) or not 0 < ratio <= 1:
+        raise ValueError(f"ratio must be a concrete number in (0, 1], got {ratio}")
+    fractions = float(ratio) ** np.linspace(0, 1, inputs.as_count("num", num, 1))
+    return fractions.astype(jnp.finfo(dtype).dtype)
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -134,7 +163,7 @@ def as_weights(name: str, value: Any) -> Array:
     return weights
 
 
-def _as_matrix(A: Any) -> tuple[Operator, Array]:
+def _as_matrix(name: str, A: Any) -> tuple[Operator, Array]:
     """The operator of a dense or sparse matrix, and its stored entries."""
     if isinstance(A, Operator):
         return A, jax.tree.leaves(A)[0]
@@ -142,10 +171,10 @@ def _as_matrix(A: Any) -> tuple[Operator, Array]:
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     from_scipy = scipy_sparse is not None and scipy_sparse.issparse(A)
     from_jax = jax_sparse is not None and isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR)
-    A = A if from_scipy or from_jax else as_array("A", A)
+    A = A if from_scipy or from_jax else as_array(name, A)
     if len(A.shape) != 2 or 0 in A.shape:
         raise ValueError(
-            f"A must be a matrix with at least one row and column, got shape {A.shape}"
+            f"{name} must be a matrix with at least one row and column, got shape {A.shape}"
         )
     if not (from_scipy or from_jax):
         return Dense(A), A

@@ -16,7 +16,8 @@ from jaxcomp.core.stopping import Check, KnownValue, Plateau, StoppingRule, firs
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import Scalar
 from jaxcomp.linear_model import averaged_dual
-from jaxcomp.linear_model.problem import Iterate, Lasso
+from jaxcomp.linear_model.model import Iterate
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.methods.accelerated import Accelerating
 from jaxcomp.methods.dual import DualGradient
 from jaxcomp.methods.estimate import EstimateState

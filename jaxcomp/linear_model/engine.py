@@ -1,4 +1,4 @@
-"""The default lasso solver, as a method and a stopping rule for the driver.
+"""The solver of linear models, as a method and a stopping rule for the driver.
 
 One pass of the driver is many iterations of an inner solver. It ends by computing the residual and
 the correlations afresh, so the gap that the rule sees has none of the inner solver's rounding.
@@ -15,10 +15,10 @@ from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.linear_model.inner import qr
 from jaxcomp.linear_model.inner.work import Work
+from jaxcomp.linear_model.model import Certificate, Iterate, Model
 from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY
-from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
+from jaxcomp.linear_model.problem import Lasso
 
 
 class EngineState(Struct):
@@ -54,7 +54,7 @@ class Start(Struct):
 
     Attributes:
         warm: the first iterate, or `None` for x = 0, which a batch then need not store.
-        target: Aᴴb.
+        target: the correlations at x = 0.
         mode: the inner solver to begin with, on a CPU.
     """
 
@@ -62,9 +62,12 @@ class Start(Struct):
     target: Array
     mode: Array
 
-    def point(self, lasso: Lasso) -> Iterate:
+    def point(self, model: Model) -> Iterate:
         """The first iterate."""
-        return self.warm or Iterate(jnp.zeros_like(self.target), lasso.b, self.target)
+        if self.warm is not None:
+            return self.warm
+        assert isinstance(model, Lasso)
+        return Iterate(jnp.zeros_like(self.target), model.b, self.target)
 
 
 class Engine(Method):
@@ -78,9 +81,9 @@ class Engine(Method):
     goal: Array
     options: driver.Options
 
-    def init(self, lasso: Lasso, start: Start) -> EngineState:
-        point, dtype, zero = start.point(lasso), lasso.norms.dtype, jnp.int32(0)
-        certificate = lasso.certify(point)
+    def init(self, model: Model, start: Start) -> EngineState:
+        point, dtype, zero = start.point(model), model.norms.dtype, jnp.int32(0)
+        certificate = model.certify(point)
         history = driver.empty_history(self.options.history_length, dtype)
         floor = certificate.value - certificate.gap
         work = Work(zero, zero, Counts.zero().plus(1, 1), history, floor)
@@ -94,7 +97,7 @@ class Engine(Method):
 
     def after(
         self,
-        lasso: Lasso,
+        model: Model,
         state: EngineState,
         point: Iterate,
         work: Work,
@@ -105,7 +108,7 @@ class Engine(Method):
         If the pass `may_harm` and has made φ worse, its point is dropped, and with it any claim to
         have finished.
         """
-        certificate = lasso.certify(point)
+        certificate = model.certify(point)
         harmed = may_harm & certificate.is_worse_than(state.certificate)
         point, certificate = tree.where(
             harmed, (state.point, state.certificate), (point, certificate)
@@ -120,10 +123,9 @@ class Engine(Method):
         return state.replace(point=point, certificate=certificate, work=work, accepted=accepted)
 
 
-def after_qr(lasso: Lasso, outcome: qr.Outcome) -> tuple[Iterate, Array]:
-    """The iterate that `qr` has reached, and the mode to go on in."""
-    point = Iterate(outcome.x, outcome.r, lasso.A.adjoint(outcome.r))
-    return point, jnp.where(outcome.is_minimum, FINISHED, FISTA_ONLY)
+def mode_after_qr(is_minimum: Array) -> Array:
+    """The mode to go on in."""
+    return jnp.where(is_minimum, FINISHED, FISTA_ONLY)
 
 
 class SmallGap(StoppingRule):
@@ -132,16 +134,12 @@ class SmallGap(StoppingRule):
     goal: Array
     max_steps: Array
 
-    def init(self, lasso: Lasso, state: EngineState) -> Check:
+    def init(self, model: Model, state: EngineState) -> Check:
         return self._check(state, state.certificate, jnp.int32(0))
 
-    def update(self, lasso: Lasso, state: EngineState, check: Check, num_steps: Array) -> Check:
+    def update(self, model: Model, state: EngineState, check: Check, num_steps: Array) -> Check:
         (best, idle), now = check.memo, state.certificate
-        better = (
-            (now.first_order_gap < 0.9 * best.first_order_gap)
-            | (now.violation < 0.9 * best.violation)
-            | (now.value < (1 - 2 * tree.epsilon(state.x)) * best.value)
-        )
+        better = now.improves_on(best)
         best = tree.where(better, jax.tree.map(jnp.minimum, now, best), best)
         return self._check(state, best, jnp.where(better, 0, idle + 1))
 

@@ -13,7 +13,8 @@ from jaxcomp.core import control, tree
 from jaxcomp.core.solution import Solution, Status
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.problem import Certificate, Lasso
+from jaxcomp.linear_model.model import Certificate
+from jaxcomp.linear_model.problem import Lasso
 
 
 class Baseline(Struct):
@@ -51,7 +52,7 @@ class Baseline(Struct):
         free = usable & (lasso.lam == 0) & ((lasso.l2 == 0) | jnp.any(usable & (lasso.lam > 0)))
 
         def fitted() -> Baseline:
-            z, products = _fit(lasso, free)
+            z, products = fit(lasso, free)
             point = lasso.at(z)
             left = jnp.minimum(tree.inner(point.r, point.r) / 2, whole)
             is_exact = left <= lasso.noise(z) ** 2 / 2
@@ -89,7 +90,7 @@ class Baseline(Struct):
         ), proof.replace(gap=gap)
 
 
-def _fit(lasso: Lasso, free: Array) -> tuple[Array, Array]:
+def fit(lasso: Lasso, free: Array) -> tuple[Array, Array]:
     """Nearly the best coefficients on the `free` columns alone, and the pairs of products spent."""
     if not lasso.positive:
         return _least_squares(lasso, free)

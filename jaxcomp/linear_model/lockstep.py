@@ -9,8 +9,9 @@ from jax import Array
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.engine import Engine, EngineState, Start, after_qr
+from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
 from jaxcomp.linear_model.inner import blocks, qr
+from jaxcomp.linear_model.model import Model
 from jaxcomp.linear_model.problem import Lasso
 
 # Columns have norm one in the metric, so the largest curvature is at least 1.
@@ -41,64 +42,84 @@ class Lockstep(Engine):
 
     slots: int = static()
 
-    def init(self, lasso: Lasso, start: Start) -> EngineState:
-        return self.at_rest(lasso, self.first_plan(lasso, super().init(lasso, start)))
+    def init(self, model: Model, start: Start) -> EngineState:
+        return self.at_rest(model, self.first_plan(model, super().init(model, start)))
 
-    def first_plan(self, lasso: Lasso, state: EngineState) -> EngineState:
+    def first_plan(self, model: Model, state: EngineState) -> EngineState:
         """`state`, with FISTA to come first."""
         state = state.replace(mode=jnp.asarray(policy.FISTA_FIRST))
-        return state.replace(is_settled=self.is_settled(lasso, state))
+        return state.replace(is_settled=self.is_settled(model, state))
 
-    def at_rest(self, lasso: Lasso, state: EngineState) -> EngineState:
+    def at_rest(self, model: Model, state: EngineState) -> EngineState:
         """`state`, ready for a first block."""
-        L, momentum = blocks.first_lipschitz(lasso, state.point), blocks.Momentum.none(state.point)
+        lasso, point = model.quadratic(state.point)
+        L, momentum = blocks.first_lipschitz(lasso, point), blocks.Momentum.none(point)
         run = _Run(
             momentum, jnp.full_like(L, _LEAST), state.certificate.violation, state.work.steps
         )
         return state.replace(L=L, inner=run)
 
-    def step(self, lasso: Lasso, state: EngineState) -> EngineState:
-        run = state.inner
-        end = blocks.block(lasso, state.point, run.momentum, state.L, run.least, self.budget(state))
-        point = lasso.at(end.x)
+    def step(self, model: Model, state: EngineState) -> EngineState:
+        run, (lasso, start) = state.inner, model.quadratic(state.point)
+        momentum, work = run.momentum, self.budget(state)
+        if lasso is model:
+            end = blocks.block(lasso, start, momentum, state.L, run.least, work)
+            point, work = lasso.at(end.x), end.work
+        else:
+            momentum = momentum.replace(dr=-lasso.A.rounded().forward(momentum.dx))
+            end = blocks.block(lasso, start, momentum, state.L, run.least, work.unrecorded())
+            point = model.moved(state.point, end.x)
+            work = work.after_unrecorded(end.work, state.value, state.value)
         # No step is taken back, so a block can overshoot. It is then dropped, and L is raised.
-        harmed = lasso.certify(point).is_worse_than(state.certificate)
+        harmed = model.certify(point).is_worse_than(state.certificate)
+        if lasso is not model:
+            harmed |= jnp.any(point.x != end.x)
         least = jnp.where(
             harmed, jnp.fmax(2 * run.least, end.L), jnp.maximum(run.least / 2, _LEAST)
         )
-        momentum = tree.where(harmed, blocks.Momentum.none(point), end.momentum)
+        momentum = tree.where(harmed, blocks.Momentum.none(start), end.momentum)
         state = state.replace(L=jnp.fmax(end.L, least))
-        state = self.after(lasso, state, point, end.work.spent(), jnp.asarray(True))
+        state = self.after(model, state, point, work.spent(), jnp.asarray(True))
 
         steps, violation = state.work.steps, state.certificate.violation
         rate = jnp.log(run.violation / violation) / (steps - run.since).astype(violation.dtype)
-        support = policy.support_bound(lasso, state.x)
-        is_settled = self.is_settled(lasso, state)
+        support = policy.support_bound(model, state.x)
+        is_settled = self.is_settled(model, state)
         unfinished = ~is_settled | (state.certificate.first_order_gap > self.goal)
         slow = policy.is_slow(steps, rate, state.certificate, support)
-        slow |= ~policy.is_resolved(lasso, state.certificate)
-        mode = jnp.where(self.fits(lasso, state) & unfinished & slow, policy.QR, policy.FISTA_FIRST)
+        slow |= ~policy.is_resolved(model, state.certificate)
+        mode = jnp.where(self.fits(model, state) & unfinished & slow, policy.QR, policy.FISTA_FIRST)
         mode = jnp.where(state.mode == policy.FISTA_ONLY, state.mode, mode)
         # The first block's gain, along the few directions of most curvature, says little.
         since = tree.where(steps <= blocks.BLOCK, (violation, steps), (run.violation, run.since))
         is_settled &= mode != policy.QR
         return state.replace(mode=mode, is_settled=is_settled, inner=_Run(momentum, least, *since))
 
-    def finish(self, lasso: Lasso, state: EngineState, outcome: qr.Outcome) -> EngineState:
+    def finish(self, model: Model, state: EngineState, outcome: qr.Outcome) -> EngineState:
         """The state after `qr`. Short of the goal, FISTA goes on from the better point."""
-        point, mode = after_qr(lasso, outcome)
-        state = self.after(lasso, state.replace(mode=mode), point, outcome.work, jnp.asarray(True))
+        point, mode = (
+            model.moved(state.point, outcome.x, outcome.r),
+            mode_after_qr(outcome.is_minimum),
+        )
+        before, work = state.certificate, outcome.work
+        if not isinstance(model, Lasso):
+            # That was one Newton step, and they go on while they gain.
+            now = model.certify(point)
+            again = outcome.is_minimum & now.improves_on(before) & (now.first_order_gap > self.goal)
+            mode = jnp.where(again, policy.QR, mode)
+            work = state.work.after_unrecorded(work, before.value, now.value)
+        state = self.after(model, state.replace(mode=mode), point, work, jnp.asarray(True))
+        momentum = tree.zeros_like(state.inner.momentum)
         return state.replace(
-            is_settled=jnp.asarray(True),
-            inner=state.inner.replace(momentum=blocks.Momentum.none(point)),
+            is_settled=state.mode != policy.QR, inner=state.inner.replace(momentum=momentum)
         )
 
-    def fits(self, lasso: Lasso, state: EngineState) -> Array:
+    def fits(self, model: Model, state: EngineState) -> Array:
         """Whether `qr` is still to be tried, and has room."""
-        support = policy.support_bound(lasso, state.x)
+        support = policy.support_bound(model, state.x)
         return (state.mode < policy.FISTA_ONLY) & (support < self.slots)
 
-    def is_settled(self, lasso: Lasso, state: EngineState) -> Array:
+    def is_settled(self, model: Model, state: EngineState) -> Array:
         """Whether the point is exact, or will have to do."""
-        can_finish = self.fits(lasso, state) & policy.wants_exact(lasso, self.goal)
-        return policy.is_exact(lasso, state.certificate) | ~can_finish
+        can_finish = self.fits(model, state) & policy.wants_exact(model, self.goal)
+        return policy.is_exact(model, state.certificate) | ~can_finish

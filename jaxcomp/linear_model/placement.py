@@ -1,20 +1,18 @@
-"""Where the results of a lasso go when shardings are explicit."""
+"""Where the results of a linear model go when shardings are explicit."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.sharding import PartitionSpec
 
 from jaxcomp.core import control
+from jaxcomp.core.solution import Solution
 from jaxcomp.core.tree import PyTree
-from jaxcomp.linear_model.solution import LassoSolution
+from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
-if TYPE_CHECKING:
-    from jaxcomp.linear_model.arguments import Arguments
-
-T = TypeVar("T", bound=LassoSolution)
+T = TypeVar("T", bound=Solution)
 
 
 def is_explicit(*x: PyTree) -> bool:
@@ -22,27 +20,27 @@ def is_explicit(*x: PyTree) -> bool:
     return any(mesh.explicit_axes for mesh in control.meshes(x))
 
 
-def automatically(solve: Callable[..., T], given: "Arguments", *rest: Any) -> T:
-    """`solve(given, *rest)`, with XLA placing all but the results, which follow A and b.
+def automatically(solve: Callable[..., T], A: Operator, b: jax.Array, *given: Any) -> T:
+    """`solve(*given)`, with XLA placing all but the results, which follow A and b.
 
     With explicit axes, every product over a sharded dimension would have to name its sharding.
     """
-    mesh = next(mesh for mesh in control.meshes((given, rest)) if mesh.explicit_axes)
-    (rows,) = jax.typeof(given.b).sharding.spec
-    columns = jax.typeof(given.A.matrix).sharding.spec[1] if isinstance(given.A, Dense) else None
-
-    def along(axis: Any, vector: Any) -> PartitionSpec | None:
-        return None if vector is None else PartitionSpec(*[None] * (vector.ndim - 1), axis)
+    mesh = next(mesh for mesh in control.meshes(given) if mesh.explicit_axes)
+    rows = jax.typeof(b).sharding.spec[0]
+    columns = jax.typeof(A.matrix).sharding.spec[1] if isinstance(A, Dense) else None
+    axes = {"x": columns, "dual": rows, "averaged_dual": rows}
 
     def placed(*args: Any) -> T:
         replicated = jax.sharding.auto_axes(solve, out_sharding=PartitionSpec())
         shapes = jax.eval_shape(replicated, *args)
-        specs = jax.tree.map(lambda _: PartitionSpec(), shapes).replace(
-            x=along(columns, shapes.x),
-            dual=along(rows, shapes.dual),
-            averaged_dual=along(rows, shapes.averaged_dual),
-        )
+        points = [None] * shapes.status.ndim
+        along = {
+            name: PartitionSpec(*points, axis)
+            for name, axis in axes.items()
+            if getattr(shapes, name, None) is not None
+        }
+        specs = jax.tree.map(lambda _: PartitionSpec(), shapes).replace(**along)
         return jax.sharding.auto_axes(solve, out_sharding=specs)(*args)
 
     with jax.sharding.use_abstract_mesh(mesh):
-        return placed(given, *rest)
+        return placed(*given)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import native, tree
+from jaxcomp.core import native
 from jaxcomp.linear_model.inner.inverse_gram import TILE
-from jaxcomp.linear_model.problem import Certificate, Lasso, sums
+from jaxcomp.linear_model.model import Certificate, Model, sums
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
@@ -27,35 +27,44 @@ WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator m
 # The share of ‖b‖² that `tol` is relative to where free columns may fit b exactly. By default the
 # residual is then rounding in float32, and 1e-8·‖b‖ in float64.
 LEAST_UNEXPLAINED = 1e-8
+FORCING = 0.05  # the share of the gap that a Newton step's inner solver aims for
+# The first and the largest `Fit.trust`. More would blur the expansion's residual by its root.
+TRUST = 64.0, 4096.0
+_DENSIFIED = 2**24  # the entries that a working set of a sparse matrix may have as an array
 
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
 # what its kernels do to launch, so it has fewer rungs to compile.
 _LADDER, _SHORT_LADDER = ((1, 24), (2, 48), (8, 160), (32, None)), ((1, 72), (4, None))
 
 
-def is_exact(lasso: Lasso, certificate: Certificate) -> Array:
+def _is_polyhedral(model: Model) -> bool:
+    """Whether the active-set methods apply: a real coefficient for each column, and no group."""
+    return model.outputs == 1 and model.groups is None and model.dtype.kind != "c"
+
+
+def is_exact(model: Model, certificate: Certificate) -> Array:
     """Whether the optimality conditions hold to rounding, and that settles the support."""
-    return (certificate.violation <= 4 * certificate.noise) & is_resolved(lasso, certificate)
+    return (certificate.violation <= 4 * certificate.noise) & is_resolved(model, certificate)
 
 
-def is_resolved(lasso: Lasso, certificate: Certificate) -> Array:
+def is_resolved(model: Model, certificate: Certificate) -> Array:
     """Whether correlations computed from b − Ax give three digits of the weights.
 
     If not, only `qr` finds the right support: it does not compute them that way.
     """
-    weights = lasso.lam * lasso.inverse_norms()
+    weights = model.lam * model.inverse_norms()
     return native.smallest(jnp.where(weights > 0, weights, jnp.inf)) >= 1000 * certificate.noise
 
 
-def support_bound(lasso: Lasso, x: Array) -> Array:
+def support_bound(model: Model, x: Array) -> Array:
     """At least the size of the solution's support, for an x that is on its way there."""
     (count,) = sums((x != 0).astype(np.int32))
-    return jnp.where(lasso.l2 > 0, count, jnp.minimum(count, lasso.A.shape[0]))
+    return jnp.where(model.l2 > 0, count, jnp.minimum(count, model.A.shape[0]))
 
 
-def wants_exact(lasso: Lasso, goal: Array) -> Array:
+def wants_exact(model: Model, goal: Array) -> Array:
     """A `tol` above 1e-4 asks for a rough answer soon, so FISTA's is not finished off."""
-    return goal <= 1.001e-4 * tree.inner(lasso.b, lasso.b) / 2
+    return goal <= 1.001e-4 * model.scale
 
 
 def baseline_steps(columns: Array) -> Array:
@@ -69,48 +78,51 @@ def baseline_steps(columns: Array) -> Array:
 # On a CPU
 
 
-def has_active_set(lasso: Lasso) -> bool:
+def has_active_set(model: Model) -> bool:
     """Whether `active_set` can take this problem."""
-    return isinstance(lasso.A, Dense) and not jnp.iscomplexobj(lasso.b)
+    m, n = model.A.shape
+    fits = isinstance(model.A, Dense) or m * min(n, ACTIVE_SET_COLUMNS) <= _DENSIFIED
+    return _is_polyhedral(model) and model.A.is_stored and fits
 
 
-def first_mode(lasso: Lasso) -> Array:
+def first_mode(model: Model) -> Array:
     """With few rows the support is small, and the active-set method is never much the slower."""
-    return jnp.asarray(ACTIVE_SET if lasso.A.shape[0] <= 256 else FISTA_FIRST)
+    return jnp.asarray(ACTIVE_SET if model.A.shape[0] <= 256 else FISTA_FIRST)
 
 
-def active_set_slots(lasso: Lasso, in_batch: bool) -> int:
+def active_set_slots(model: Model, in_batch: bool) -> int:
     """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
-    (m, n), (least, most) = lasso.A.shape, (TILE, 256) if in_batch else (128, 512)
+    (m, n), (least, most) = model.A.shape, (TILE, 256) if in_batch else (128, 512)
     return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
 
 
-def break_even(lasso: Lasso, support: Array, size: Array) -> Array:
+def break_even(model: Model, support: Array, size: Array) -> Array:
     """The steps of FISTA on `size` columns that cost about what `active_set` would."""
-    m, k = lasso.A.shape[0], support.astype(np.float32)
-    steps = 1.5 * k**2 * (m + 2 * k) / (m * size.astype(np.float32))
+    m, k = model.A.shape[0], support.astype(np.float32)
+    steps = 1.5 * k**2 * (m + 2 * k) / (model.A.column_cost * size.astype(np.float32))
     return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
 
 
-def minds_ties(lasso: Lasso) -> bool:
+def minds_ties(model: Model) -> bool:
     """Whether `qr` is cheap enough to decide on a column that is about to enter or leave."""
-    return max(lasso.A.shape) <= 512
+    return max(model.A.shape) <= 512
 
 
-def is_small(lasso: Lasso) -> bool:
+def is_small(model: Model) -> bool:
     """Whether a member of a batch stays in cache, and within what one native routine can do."""
-    m, n = lasso.A.shape
-    return has_active_set(lasso) and max(m, n) <= native.LONGEST and m * n <= 2**20
+    m, n = model.A.shape
+    plain = isinstance(model.A, Dense) and _is_polyhedral(model)
+    return plain and max(m, n) <= native.LONGEST and m * n <= 2**20
 
 
-def affords_qr(lasso: Lasso, certificate: Certificate, steps: Array) -> Array:
+def affords_qr(model: Model, certificate: Certificate, steps: Array) -> Array:
     """On a large problem FISTA is the cheaper fallback, unless it is slow or misses the support."""
-    return is_small(lasso) | ~is_resolved(lasso, certificate) | (steps > LAST_RESORT)
+    return is_small(model) | ~is_resolved(model, certificate) | (steps > LAST_RESORT)
 
 
-def repays_gram(lasso: Lasso, members: int) -> bool:
+def repays_gram(model: Model, members: int) -> bool:
     """A Gram matrix costs n products, and saves each member about 16."""
-    return 16 * members >= lasso.A.shape[1]
+    return 16 * members >= model.A.shape[1]
 
 
 def factor_sizes(A: Operator) -> list[int]:
@@ -122,12 +134,12 @@ def factor_sizes(A: Operator) -> list[int]:
 # On an accelerator
 
 
-def qr_slots(lasso: Lasso, members: int = 1) -> int:
+def qr_slots(model: Model, members: int = 1) -> int:
     """The most slots that each of so many members may have; 0 if `qr` cannot take the problem."""
-    (m, n), most = lasso.A.shape, 512
-    while most and members * _basis_bytes(lasso, most) > WORKING_BYTES:
+    (m, n), most = model.A.shape, 512
+    while most and members * _basis_bytes(model, most) > WORKING_BYTES:
         most //= 2
-    fits = most >= 8 and not jnp.iscomplexobj(lasso.b)
+    fits = most >= 8 and _is_polyhedral(model)
     return min(_room_for(min(max(m, 127), n)), most) if fits else 0
 
 
@@ -135,12 +147,12 @@ def _room_for(support: int) -> int:
     return (support // 8 + 1) * 8
 
 
-def _basis_bytes(lasso: Lasso, slots: int) -> int:
+def _basis_bytes(model: Model, slots: int) -> int:
     """The memory of `qr` for one member: its matrix, and the copy that an update may need."""
-    return 2 * slots * (lasso.A.shape[0] + slots) * lasso.b.dtype.itemsize
+    return 2 * slots * (model.A.shape[0] + slots) * model.dtype.itemsize
 
 
-def qr_ladder(lasso: Lasso, members: int, can_regroup: bool) -> list[tuple[int, int]]:
+def qr_ladder(model: Model, members: int, can_regroup: bool) -> list[tuple[int, int]]:
     """Pairs of a group's size and its slots. A step costs their product, and most need few slots.
 
     So all members begin with few, and the unfinished go on in smaller groups with more.
@@ -149,17 +161,17 @@ def qr_ladder(lasso: Lasso, members: int, can_regroup: bool) -> list[tuple[int, 
     for shrink, wanted in _LADDER if members >= 256 else _SHORT_LADDER:
         width = -(-members // shrink) if can_regroup else members
         # Only a ridge term allows more non-zeros than rows, and the last rung is there for that.
-        wanted = 512 if wanted is None else min(wanted, _room_for(lasso.A.shape[0]))
-        slots = min(wanted, qr_slots(lasso, width))
+        wanted = 512 if wanted is None else min(wanted, _room_for(model.A.shape[0]))
+        slots = min(wanted, qr_slots(model, width))
         if slots > (rungs[-1][1] if rungs else 0):
             rungs.append((width, slots))
     return rungs
 
 
-def qr_bytes(lasso: Lasso) -> int:
+def qr_bytes(model: Model) -> int:
     """The memory of that ladder for each member of a large batch. All rungs are in use at once."""
     return (
-        sum(width * _basis_bytes(lasso, slots) for width, slots in qr_ladder(lasso, 256, True))
+        sum(width * _basis_bytes(model, slots) for width, slots in qr_ladder(model, 256, True))
         // 256
     )
 
@@ -173,9 +185,9 @@ def group_sizes(members: int, A: Operator, own_bytes: int) -> list[int]:
     return [members, members // 8] if members >= 8 and traffic >= 2**25 else [members]
 
 
-def can_restart(lasso: Lasso, x: Array, steps_left: Array) -> Array:
+def can_restart(model: Model, x: Array, steps_left: Array) -> Array:
     """Whether a member that FISTA suits has steps to spare for joining others in `qr`."""
-    return steps_left > 200 + 40 * support_bound(lasso, x)
+    return steps_left > 200 + 40 * support_bound(model, x)
 
 
 def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the lasso's front doors return."""
+"""What the front doors of linear models return."""
 
 import dataclasses
 from typing import Any
@@ -47,3 +47,26 @@ class LassoPath(LassoSolution):
     """A `LassoSolution` for each of `lams`, stacked on axis 0."""
 
     lams: Array
+
+
+@exportable
+class GLMSolution(Solution):
+    """A `Solution` of `glm`.
+
+    Attributes:
+        intercept: the constant in the scores, one for each output; zero if none was asked for.
+        dual: a feasible point of the dual problem, shaped like the scores. At the optimum it is
+            minus the loss's gradient in them.
+        gap: a proven bound on value − φ*, or infinity if the loss or the penalty allows none.
+    """
+
+    intercept: Array
+    dual: Array
+    gap: Array
+
+
+@exportable
+class GLMPath(GLMSolution):
+    """A `GLMSolution` for each of `scales`, stacked on axis 0."""
+
+    scales: Array

@@ -17,7 +17,8 @@ from jaxcomp.linear_model.arguments import Arguments
 from jaxcomp.linear_model.batching import rule
 from jaxcomp.linear_model.batching.task import Task
 from jaxcomp.linear_model.free_columns import Baseline
-from jaxcomp.linear_model.problem import Certificate, Iterate, Lasso
+from jaxcomp.linear_model.model import Certificate, Iterate
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 from jaxcomp.operators.centred import centre, centre_array
 
@@ -31,7 +32,9 @@ def single(
 ) -> LassoSolution:
     """The body of `lasso`."""
     if placement.is_explicit(given, lam):
-        return placement.automatically(single, given, lam, chosen, options, solver)
+        return placement.automatically(
+            single, given.A, given.b, given, lam, chosen, options, solver
+        )
     lasso, means = _assemble(given, lam)
     fixed, given, chosen = frozen((lasso, given, chosen))
     valid = inputs.satisfied(given.requirements(fixed.lam)) & fixed.A.is_valid()
@@ -66,7 +69,9 @@ def path(
 ) -> LassoPath:
     """The body of `lasso_path`, on `lams` or else on `fractions` of lam_max."""
     if placement.is_explicit(given, lams):
-        return placement.automatically(path, given, lams, fractions, options, solver)
+        return placement.automatically(
+            path, given.A, given.b, given, lams, fractions, options, solver
+        )
     lasso, means = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
     fixed = fixed.replace(A=fixed.A.for_many_solves())
@@ -125,7 +130,7 @@ def _assemble(given: Arguments, lam: Array) -> tuple[Lasso, _Means | None]:
         means = _Means(columns, level)
     A = A.prepared()
     norms, l2 = jnp.sqrt(frozen(A).squared_norms()), jnp.asarray(given.l2).astype(real)
-    return Lasso(A, b, lam.astype(real), l2, norms, given.positive), means
+    return Lasso(A, lam.astype(real), l2, norms, given.positive, None, b), means
 
 
 def _start(lasso: Lasso, x0: Array | None) -> engine.Start:

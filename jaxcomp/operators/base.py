@@ -1,10 +1,15 @@
 """The matrix A, behind the few operations that the solver needs."""
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcomp.core.struct import Struct
+
+if TYPE_CHECKING:
+    from jaxcomp.operators.dense import Dense
 
 
 def product(left: Array, right: Array) -> Array:
@@ -37,6 +42,19 @@ class Operator(Struct):
         """‖aⱼ‖² for each column, or an estimate that is zero only for a zero column."""
         raise NotImplementedError
 
+    def mean_squares(self, shares: Array) -> Array | None:
+        """Σ sharesᵢ·|aᵢⱼ|² for each column, if the entries are known."""
+        return None
+
+    def spreads(self, shares: Array, centred: bool) -> Array:
+        """That or an estimate, perhaps about each column's weighted mean; zero for a constant."""
+        if (squares := self.mean_squares(shares)) is None:
+            return self.squared_norms() / self.shape[0]
+        if not centred:
+            return squares
+        rest = squares - abs_squared(self.adjoint(shares))
+        return jnp.where(rest > 16 * jnp.finfo(rest.dtype).eps * squares, rest, 0 * squares)
+
     def cancelled(self, x: Array) -> Array | None:
         """The size of any terms that Ax adds and takes off again. Their rounding stays."""
         return None
@@ -59,6 +77,24 @@ class Operator(Struct):
     def has_room(self, wanted: Array, size: int) -> Array:
         """Whether `size` columns that start with those in the mask `wanted` will keep them."""
         return jnp.asarray(True)
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether `densified` is possible."""
+        return False
+
+    @property
+    def column_cost(self) -> float:
+        """The time that a product spends on a column, in entries of a dense one."""
+        return self.shape[0]
+
+    def densified(self, indices: Array | None) -> "Dense":
+        """Some distinct columns, or all, as such an array."""
+        raise NotImplementedError
+
+    def over(self, matrix: "Operator") -> "Operator":
+        """The same map with `matrix` for the stored one, which it must equal."""
+        return matrix
 
     def for_steps(self, norms: Array, unit: Array) -> "Operator":
         """A faster operator that is good to about seven digits, for images of size near `unit`."""

@@ -49,6 +49,10 @@ class Centred(Operator):
     def squared_norms(self) -> Array:
         return self.squares
 
+    def spreads(self, shares: Array, centred: bool) -> Array:
+        known = centred and self.inner.is_stored
+        return self.inner.spreads(shares, True) if known else super().spreads(shares, centred)
+
     def cancelled(self, x: Array) -> Array:
         return tree.norm(self.offsets * abs(x))
 
@@ -65,6 +69,19 @@ class Centred(Operator):
 
     def has_room(self, wanted: Array, size: int) -> Array:
         return self.inner.has_room(wanted, size)
+
+    @property
+    def is_stored(self) -> bool:
+        return self.inner.is_stored
+
+    @property
+    def column_cost(self) -> float:
+        return self.inner.column_cost
+
+    def densified(self, indices: Array | None) -> Dense:
+        columns = self.inner.densified(indices).matrix
+        means = jnp.sum(self.shares[None] * columns, axis=1, keepdims=True)
+        return Dense(self.row_scales[None] * (columns - means), transposed=True)
 
     def prepared(self) -> "Centred":
         return self.replace(inner=self.inner.prepared())

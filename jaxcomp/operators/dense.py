@@ -55,6 +55,9 @@ class Dense(Operator):
         zeros = control.vary_like(jnp.zeros(n, jnp.finfo(self.matrix.dtype).dtype), self)
         return control.on_platform(lambda: strided(jnp.int32(m), 8, add_rows, zeros), at_once)
 
+    def mean_squares(self, shares: Array) -> Array:
+        return self.replace(matrix=abs_squared(self.matrix)).adjoint(shares)
+
     def working_sizes(self) -> tuple[int, ...]:
         m, n = self.shape
         # A solution needs at most m columns, and a set above a third of all saves too little.
@@ -76,6 +79,13 @@ class Dense(Operator):
             )
 
         return Dense(control.on_platform(sweep, lambda: take(self.matrix.T, indices).T)), None
+
+    @property
+    def is_stored(self) -> bool:
+        return True
+
+    def densified(self, indices: Array | None) -> "Dense":
+        return self.by_column() if indices is None else self.by_column().columns(indices)[0]
 
     def for_steps(self, norms: Array, unit: Array) -> Operator:
         if self.matrix.dtype != np.float64 or self.matrix.size < 2**17:

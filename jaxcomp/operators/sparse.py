@@ -10,6 +10,7 @@ from jaxcomp.core import control, native
 from jaxcomp.core.native import get, put, take
 from jaxcomp.core.struct import static
 from jaxcomp.operators.base import Operator, abs_squared
+from jaxcomp.operators.dense import Dense
 
 
 class Sparse(Operator):
@@ -67,6 +68,9 @@ class Sparse(Operator):
     def squared_norms(self) -> Array:
         return self.column_sums(abs_squared(self.data))
 
+    def mean_squares(self, shares: Array) -> Array:
+        return self.column_sums(abs_squared(self.data) * take(shares, self.rows))
+
     def column_sums(self, values: Array) -> Array:
         """The sum in each column of `values`, which has one for each entry."""
         return _sum_at(self.cols, values, self.shape[1])
@@ -110,6 +114,23 @@ class Sparse(Operator):
         # Padding is spread out, since additions to one place would have to wait for each other.
         rows = jnp.where(filled, take(self.rows, entries), places % self.shape[0])
         return Sparse(data, rows, cols, (self.shape[0], indices.size)), kept
+
+    @property
+    def is_stored(self) -> bool:
+        return True
+
+    @property
+    def column_cost(self) -> float:
+        return 8 * self.data.size / self.shape[1]  # An entry costs a gather and a scatter.
+
+    def densified(self, indices: Array | None) -> Dense:
+        (m, n), places = self.shape, self.cols
+        size = n if indices is None else indices.size
+        if indices is not None:
+            slots = jnp.full(n, size, np.int32).at[indices].set(jnp.arange(size, dtype=np.int32))
+            places = take(slots, self.cols)
+        matrix = jnp.zeros((size, m), self.data.dtype)
+        return Dense(matrix.at[places, self.rows].add(self.data, mode="drop"), transposed=True)
 
     def _room(self, size: int) -> int:
         """The entries that `size` columns may have: a little over the average."""

@@ -51,7 +51,8 @@ class GroupLasso(Weighable):
         sums = self.gather(jax.tree.map(lambda leaf: common.squares(leaf, scale), x))
         return jax.tree.map(lambda total: scale * common.root(total), sums)
 
-    def _weights(self, norms: PyTree) -> PyTree:
+    def weights_like(self, norms: PyTree) -> PyTree:
+        """The weights, ready to broadcast against a number for each group."""
         try:
             return spread("weight", self.weight, norms)
         except ValueError as error:
@@ -60,14 +61,14 @@ class GroupLasso(Weighable):
 
     def value(self, x: PyTree) -> Array:
         norms = self._norms(common.variable(x))
-        return tree.total(jax.tree.map(weighted, self._weights(norms), norms))
+        return tree.total(jax.tree.map(weighted, self.weights_like(norms), norms))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         v = common.variable(v)
         if common.is_metric(step):
             return jax.tree.map(times, self._factors_in_metric(v, spread("step", step, v)), v)
         step, norms = common.number(step, v), self._norms(v)
-        factors = jax.tree.map(lambda n, w: _shrinkage(n, w, step), norms, self._weights(norms))
+        factors = jax.tree.map(lambda n, w: _shrinkage(n, w, step), norms, self.weights_like(norms))
         return jax.tree.map(times, self.scatter(factors, v), v)
 
     def _factors_in_metric(self, v: PyTree, steps: PyTree) -> PyTree:
@@ -78,7 +79,7 @@ class GroupLasso(Weighable):
         """
         each, least = jax.tree.map, tree.epsilon(v) / 4
         norms = self._norms(v)
-        weights = tree.add(self._weights(norms), tree.zeros_like(norms))
+        weights = tree.add(self.weights_like(norms), tree.zeros_like(norms))
         units = self.scatter(each(lambda norm: jnp.where(norm == 0, 1, norm), norms), v)
         squares = each(lambda leaf, unit: common.squares(leaf, unit), v, units)
 

@@ -12,7 +12,8 @@ from jax.experimental import sparse
 import jaxcomp as jc
 from jaxcomp.linear_model.inner import blocks
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Iterate, Lasso
+from jaxcomp.linear_model.model import Iterate
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.dense import Dense
 from tests.common import METHOD_NAMES, least_squares, make_method, reference_lasso, regression
 
@@ -98,7 +99,7 @@ def test_the_cost_model_matches_xla():
     """A step of FISTA is two products with A: 4mn operations on twice its bytes."""
 
     def block(A, b, norms):
-        lasso, point = Lasso(Dense(A), b, LAM, LAM, norms, False), Iterate(norms, b, norms)
+        lasso, point = Lasso(Dense(A), LAM, LAM, norms, False, None, b), Iterate(norms, b, norms)
         work = Work(0, 99, jc.Counts.zero(), None, LAM)
         return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, LAM, work).x
 

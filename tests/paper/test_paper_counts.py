@@ -86,7 +86,7 @@ class Counted(Dense):
 def test_the_lasso_counts_every_product(method, stop):
     p = instance(0)
     calls.clear()
-    lasso = Lasso(Counted(p.A), p.b, 0.01, 0.0, np.linalg.norm(p.A, axis=0), positive=False)
+    lasso = Lasso(Counted(p.A), 0.01, 0.0, np.linalg.norm(p.A, axis=0), False, None, p.b)
     recipe, options = (
         by_method.MethodOptions(method, stop, None, False),
         Options.of(30, False, False),

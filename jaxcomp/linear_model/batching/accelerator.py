@@ -27,6 +27,7 @@ from jaxcomp.linear_model.batching.axes import (
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of
 from jaxcomp.linear_model.inner import qr
 from jaxcomp.linear_model.lockstep import Lockstep
+from jaxcomp.linear_model.problem import Lasso
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def solve(batch: Batch, can_regroup: bool = True) -> Result:
     task = batch.example()
     loop = jax.eval_shape(lambda task: _Schedule(batch, True).begin(task), task)
     # A pass holds a few copies of the state, and one of the member's own data.
-    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.qr_bytes(task.lasso)
+    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.qr_bytes(task.model)
     width = max(policy.WORKING_BYTES // each, 1)
     return in_chunks(lambda chunk: _Schedule(chunk, True).solve(chunk), batch, width)
 
@@ -47,13 +48,13 @@ class _Schedule:
     """The sizes of the groups in which a batch is solved."""
 
     def __init__(self, batch: Batch, can_regroup: bool) -> None:
-        lasso = batch.example().lasso
+        model = batch.example().model
         self.widths = (
-            policy.group_sizes(batch.size, lasso.A, batch.own_bytes())
+            policy.group_sizes(batch.size, model.A, batch.own_bytes())
             if can_regroup
             else [batch.size]
         )
-        self.rungs = policy.qr_ladder(lasso, batch.size, can_regroup)
+        self.rungs = policy.qr_ladder(model, batch.size, can_regroup)
         self.slots = self.rungs[-1][1] if self.rungs else 0
 
     def driver(self, task: Task) -> Driver:
@@ -102,23 +103,26 @@ class _Schedule:
         def begin(task: Task, loop: Loop) -> tuple[qr.QRState, Array]:
             engine = self.driver(task).method
             steps_left = task.options.max_steps - loop.num_steps
-            joins = engine.fits(task.lasso, loop.state) & policy.can_restart(
-                task.lasso, loop.state.x, steps_left
+            joins = engine.fits(task.model, loop.state) & policy.can_restart(
+                task.model, loop.state.x, steps_left
             )
             wanted = _wants_qr(loop) | ((loop.status == RUNNING) & joins)
             work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
-            return qr.begin(
-                task.lasso, loop.state.value, work, self.rungs[0][1], self.slots
-            ), wanted
+            lasso = task.model.quadratic(loop.state.point)[0]
+            work = work if lasso is task.model else work.unrecorded()
+            return qr.begin(lasso, loop.state.value, work, self.rungs[0][1], self.slots), wanted
 
         def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
             driver = self.driver(task)
-            state = driver.method.finish(task.lasso, loop.state, outcome)
+            state = driver.method.finish(task.model, loop.state, outcome)
             return tree.where(wanted, driver.record(loop, state), loop)
 
         states, wanted = batch.map(begin, loops)
         states = control.vary_like(states, batch.data)
-        return batch.map(end, loops, _climb(batch, states, self.rungs[1:]), wanted)
+        # A loss that is not quadratic is expanded at each member's own point.
+        points = None if isinstance(batch.data.model, Lasso) else loops.state.point
+        outcomes = _climb(batch.beside(points), states, self.rungs[1:])
+        return batch.map(end, loops, outcomes, wanted)
 
 
 def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr.Outcome:
@@ -126,7 +130,7 @@ def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr
     width, slots = rungs[0] if rungs else (0, 0)
 
     def over(function: Callable[..., T], states: qr.QRState) -> T:
-        return batch.map(lambda task, state: function(task.lasso, state), states)
+        return batch.map(lambda at, state: function(at[0].model.quadratic(at[1])[0], state), states)
 
     few = width if width < batch.size else 0
     states, outcomes = qr.run(states, over, lambda can_step: _count(can_step) > few)

@@ -42,6 +42,12 @@ class Batch(NamedTuple):
 
         return lax.map(one, jnp.arange(self.size))
 
+    def beside(self, own: PyTree) -> "Batch":
+        """Pairs of each member and its part of `own`."""
+        return Batch(
+            self.size, (self.is_batched, jax.tree.map(lambda _: True, own)), (self.data, own)
+        )
+
     def select(self, size: int, pick: Callable[[Array], Array]) -> "Batch":
         """The `size` members that `pick` takes from an array."""
         return Batch(size, self.is_batched, self._with_own(pick))

@@ -11,32 +11,33 @@ from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.axes import Batch
 from jaxcomp.linear_model.batching.task import Result, Task, run
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.linear_model.working_sets import OnCPU
 from jaxcomp.operators.dense import Dense
 
 
 def solve(batch: Batch) -> Result:
     """One member after another. Small ones share a single native routine."""
-    lasso, matrix = batch.example().lasso, batch.data.lasso.A
-    one_matrix = not any(jax.tree.leaves(batch.is_batched.lasso.A))
-    if not policy.is_small(lasso):
+    model, matrix = batch.example().model, batch.data.model.A
+    one_matrix = not any(jax.tree.leaves(batch.is_batched.model.A))
+    if not (isinstance(model, Lasso) and policy.is_small(model)):
         A = matrix.for_many_solves() if one_matrix and batch.size >= 8 else None
 
         def alone(task: Task) -> Result:
-            return run(task.replace(lasso=task.lasso.replace(A=A or task.lasso.A)), OnCPU)
+            return run(task.replace(model=task.model.replace(A=A or task.model.A)), OnCPU)
 
         return batch.each(alone)
 
     shared = None
-    if one_matrix and policy.repays_gram(lasso, batch.size):
+    if one_matrix and policy.repays_gram(model, batch.size):
         shared = (matrix.gram(), matrix.by_column().matrix)
 
     def routine(tasks: Task, shared: tuple[Array, Array] | None) -> Result:
         def one(task: Task) -> Result:
-            assert isinstance(task.lasso.A, Dense)
-            products: ColumnProducts = Columns(task.lasso.A, task.lasso.b)
+            assert isinstance(task.model, Lasso) and isinstance(task.model.A, Dense)
+            products: ColumnProducts = Columns(task.model.A, task.model.b)
             if shared is not None:
-                products = Gram(shared[0], task.start.target, shared[1], task.lasso.b)
+                products = Gram(shared[0], task.start.target, shared[1], task.model.b)
             task = task.replace(start=task.start.replace(mode=jnp.asarray(policy.ACTIVE_SET)))
             return run(task, functools.partial(OnCPU, products=products))
 

@@ -11,7 +11,7 @@ from jaxcomp.linear_model.working_sets import OnAccelerator, OnCPU
 
 def solve(task: Task) -> Result:
     """Run the default engine. Under `vmap` this takes the batch as a whole."""
-    return batched(_alone, _together, lambda task: task.lasso.A)(task)
+    return batched(_alone, _together, lambda task: task.model.A)(task)
 
 
 def _alone(task: Task) -> Result:

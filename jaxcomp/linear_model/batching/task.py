@@ -1,6 +1,7 @@
 """One solve: all that it depends on, and all that it gives."""
 
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -8,13 +9,13 @@ from jaxcomp.core.driver import Driver, Loop, Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model.engine import Engine, SmallGap, Start
-from jaxcomp.linear_model.problem import Certificate, Lasso
+from jaxcomp.linear_model.model import Certificate, Model
 
 
 class Task(Struct):
     """All that one solve depends on."""
 
-    lasso: Lasso
+    model: Model
     start: Start
     goal: Array
     valid: Array
@@ -30,13 +31,14 @@ class Result(Struct):
     certificate: Certificate
     c: Array | None
     mode: Array
+    fit: Any
 
 
 def driver_of(task: Task, kind: Callable[..., Engine]) -> Driver:
     """The driver of an engine of this `kind`, which keeps the history itself."""
     options = task.options.replace(history_length=None)
     return Driver(
-        task.lasso, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
+        task.model, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
     )
 
 
@@ -45,7 +47,7 @@ def result_of(task: Task, driver: Driver, loop: Loop) -> Result:
     solution = driver.solution(loop).replace(history=loop.state.work.history)
     point, certificate = loop.state.point, loop.state.certificate
     c = None if task.start.warm is None else point.c
-    return Result(solution, point.r, certificate, c, loop.state.mode)
+    return Result(solution, point.r, certificate, c, loop.state.mode, point.fit)
 
 
 def run(task: Task, kind: Callable[..., Engine]) -> Result:

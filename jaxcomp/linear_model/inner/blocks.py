@@ -15,7 +15,8 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Iterate, Lasso
+from jaxcomp.linear_model.model import Iterate
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import abs_squared
 
 BLOCK = 20  # steps between two certificates; they gain about the digits that bfloat16 has

@@ -12,7 +12,8 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Iterate, Lasso, sums
+from jaxcomp.linear_model.model import Iterate, sums
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.methods.fista import next_momentum
 from jaxcomp.operators.base import abs_squared
 

@@ -27,7 +27,8 @@ from jax import Array, lax
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Lasso, sums
+from jaxcomp.linear_model.model import sums
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import product
 
 BLOCK = 8  # steps between two tests for the end

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +31,23 @@ class Work(Struct):
     def spent(self, products: Any = 1, prox: Any = 0) -> "Work":
         """After more pairs of products."""
         return self.replace(counts=self.counts.plus(products, products, prox))
+
+    def unrecorded(self) -> "Work":
+        """The same without a history, for steps on a model of φ."""
+        return self.replace(history=None)
+
+    def after_unrecorded(self, end: "Work", before: Array, after: Array) -> "Work":
+        """After such steps, at least one, of which the last took φ from `before` to `after`."""
+        steps, history = jnp.maximum(end.steps, self.steps + 1), self.history
+        if history is not None:
+            number = jnp.arange(1, history.value.size + 1)
+            value = jnp.where(number == steps, after, before)
+            entries = History(value, value - self.floor, jnp.ones_like(value), end.counts)
+            taken = (number > self.steps) & (number <= steps)
+            history = jax.tree.map(
+                lambda old, new: jnp.where(taken, new.astype(old.dtype), old), history, entries
+            )
+        return end.replace(steps=steps, limit=self.limit, history=history)
 
     def stepped(self, taken: Array, value: Array, L: Array) -> "Work":
         """After an iteration that reached `value`, if one was `taken`."""
