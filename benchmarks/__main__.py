@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import blackbox, derivatives, lasso, own_units, scaling, summary, timing
+from benchmarks import blackbox, derivatives, glm, lasso, own_units, scaling, summary, timing
 
-SUITES = ("float64", "float32", "derivatives", "scaling", "blackbox", "own-units")
+SUITES = ("float64", "float32", "derivatives", "scaling", "glm", "blackbox", "own-units")
 
 
 def collect(records: Iterable[timing.Record]) -> list[timing.Record]:
@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument("--data", type=Path, help="a folder with riboflavin.npz and colon.npz")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/out"), help="a folder")
-    parser.add_argument("--workloads", nargs="+", default=(), help="lasso workloads, by name")
+    parser.add_argument("--workloads", nargs="+", default=(), help="lasso or glm workloads, by name")
     parser.add_argument("--solvers", nargs="+", default=(), choices=lasso.SOLVERS)
     parser.add_argument("--quick", action="store_true", help="a few small workloads")
     given = parser.parse_args()
@@ -50,6 +50,9 @@ def main() -> None:
         elif suite == "scaling":
             records = collect(scaling.run(given.quick))
             text = summary.details(records)
+        elif suite == "glm":
+            records = collect(glm.run(given.data, given.quick, given.workloads))
+            text = summary.lasso_ratios(records)
         elif suite == "blackbox":
             records = blackbox.run(given.data, given.quick)
             text = blackbox.summary(records)
