@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from scipy import optimize
 
 import jaxcomp as jc
 
@@ -48,17 +50,24 @@ class Classic:
         room = np.where(room > 1e-6, room, 2)
         return np.minimum(x, self.x0) - room, np.maximum(x, self.x0) + room
 
-    def is_solved(self, x: np.ndarray, units: Any = 1.0) -> bool:
+    def is_solved(self, x: np.ndarray, units: Any = 1.0, box: Any = (-np.inf, np.inf)) -> bool:
         """Whether φ is at a known minimum, to 1e-5 of it or 1e-10; in float32, 1e-3 or 1e-6.
 
-        What it would cost to move each coordinate by one rounding is allowed on top.
+        What it would cost to move each coordinate by one rounding is allowed on top. On the edge of
+        `box`, the minimum that SciPy's `least_squares` reaches from x counts as known.
         """
         accuracy, eps = 1e-5 if x.dtype == np.float64 else 1e-3, float(np.finfo(x.dtype).eps)
         nudges = 1 + eps * np.eye(x.size + 1, x.size)
-        *nearby, value = np.asarray(self._values(np.asarray(x, float) / units * nudges))
+        x, minima = np.asarray(x, float) / units, self.minima
+        *nearby, value = np.asarray(self._values(x * nudges))
         blur = np.sum(abs(np.array(nearby) - value))
+        if np.isclose(x, box[0]).any() or np.isclose(x, box[1]).any():
+            flat = jax.jit(lambda x: ravel_pytree(self.residuals(x))[0])
+            options = {"ftol": 1e-14, "xtol": 1e-14, "gtol": 1e-14, "x_scale": "jac"}
+            found = optimize.least_squares(flat, np.clip(x, *box), bounds=box, **options)
+            minima = (*minima, 2 * found.cost)
         return any(
-            abs(value - least) <= max(accuracy * least, accuracy**2) + blur for least in self.minima
+            abs(value - least) <= max(accuracy * least, accuracy**2) + blur for least in minima
         )
 
     @functools.cached_property

@@ -59,14 +59,16 @@ def classic(problem: Classic) -> Iterator[Outcome]:
     ]:
         for dtype in _DTYPES:
             solution = problem.solve(_DTYPES[dtype], units, box)
-            yield _ours(f"classic{name}", dtype, solution, problem.is_solved(solution.x, units))
+            yield _ours(
+                f"classic{name}", dtype, solution, problem.is_solved(solution.x, units, box)
+            )
 
         def in_units(x: np.ndarray, units: Any = units) -> Any:
             value, gradient = oracle(x / units)
             return value, gradient / units
 
         peer = _scipy(in_units, problem.x0 * units, box)
-        solved = problem.is_solved(peer.x, units)
+        solved = problem.is_solved(peer.x, units, box)
         yield Outcome(f"classic{name}", _PEER, solved, peer.success, peer.nfev, 0)
 
 

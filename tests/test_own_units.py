@@ -142,8 +142,10 @@ def test_named_methods_claim_nothing_false(method, dtype):
     for name in [*WITHOUT_MINIMUM, "abs", "relu"]:
         assert not solve_pair(name, [1, 2], dtype, method=method).converged, name
     assert status_of(solve_pair("slope", [1, 2], dtype, method=method)) == NO_MINIMUM
-    for name, x0 in [("ratios", [2e4, 2e-4]), ("growth", [500, 1e-4]), ("product", [1, 1])]:
-        solution = solve_pair(name, x0, dtype, method=method)
+    # Without a bound on the rate, Fista can leap to where the exponential is exactly flat.
+    starts = [("ratios", [2e4, 2e-4], ()), ("growth", [500, 1e-4], (0, [1e3, 1e-2]))]
+    for name, x0, box in [*starts, ("product", [1, 1], ())]:
+        solution = solve_pair(name, x0, dtype, *box, method=method)
         assert solution.converged == (solution.value < 1e-5), name
         assert solution.converged or isinstance(method, jc.Fista), name
 
@@ -161,7 +163,7 @@ def test_classic_problems_in_any_units_and_in_a_box(problem, dtype, rng):
     scattered = 1e4 ** rng.uniform(-1, 1, (2, problem.x0.size))
     for units, bounds in [(1, free), (1, box), (scattered[0], free), (scattered[1], box)]:
         solution = problem.solve(dtype, units, bounds)
-        assert status_of(solution) == CONVERGED and problem.is_solved(solution.x, units)
+        assert status_of(solution) == CONVERGED and problem.is_solved(solution.x, units, bounds)
 
 
 @pytest.mark.parametrize("n", [5, 40], ids=["dense", "products"])

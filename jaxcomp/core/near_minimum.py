@@ -10,6 +10,7 @@ from jax import Array
 from jaxcomp.core import hessian, inputs, recession, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
+from jaxcomp.core.metric import Measured
 from jaxcomp.core.newton import Newton, Request, level_of, small_residual
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
@@ -124,7 +125,8 @@ class NearMinimum(StoppingRule):
         if self.guided:
             done |= memo.passed & _is_within(state, goal)
         else:
-            plateau = memo.plateau.after(state)
+            # The first residual is for the measured L, and would hide the fall of a huge L0.
+            plateau = tree.where(num_steps == 0, memo.plateau, memo.plateau.after(state))
             slope = problem.metric.dual_norm(state.oracle.grad, unit=state.L)
             stuck = plateau.reached(state, slope, num_steps)
             memo = memo.replace(plateau=plateau, futile=_PATIENCE * jnp.int32(stuck))
@@ -243,7 +245,8 @@ def _relative(newton: Newton, sizes: PyTree) -> tuple[Array, Array]:
 def _is_rounding(problem: Problem, state: State, newton: Newton) -> Array:
     """Whether rounding, rather than a kink or a wrong gradient, explains why a solve is stuck."""
     eps, scales, norm = tree.epsilon(state.x), newton.scales, problem.metric.dual_norm
-    terms = jax.tree.map(
-        lambda s, d: d * s + jnp.sqrt(d) * jnp.sqrt(abs(state.value)), scales.sizes, scales.diagonal
-    )
+    # A prox rounds its result at the scale of the metric that it takes.
+    pull = Measured.of(problem.penalty, scales.diagonal).apply(scales.sizes)
+    level = jnp.sqrt(abs(state.value))
+    terms = jax.tree.map(lambda p, d: p + jnp.sqrt(d) * level, pull, scales.diagonal)
     return norm(newton.slope) <= eps ** (2 / 3) * (norm(terms) + norm(state.oracle.grad))

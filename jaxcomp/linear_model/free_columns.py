@@ -75,7 +75,12 @@ class Baseline(Struct):
 
     def restore(self, solution: Solution, proof: Certificate) -> tuple[Solution, Certificate]:
         """The solution and the certificate of the problem as given, from those for `b`."""
-        status, gap = solution.status, proof.gap + self.doubt
+        status = solution.status
+        # φ is never negative, so the dual point zero proves the most of a fit that is exact.
+        is_exact = (status == Status.STALLED.value) & (proof.value < proof.gap)
+        proof = tree.where(is_exact, proof.replace(gap=proof.value, shrink=0 * proof.shrink), proof)
+        solution = solution.replace(residual=jnp.where(is_exact, proof.gap, solution.residual))
+        gap = proof.gap + self.doubt
         will_do = (status == Status.STALLED.value) & (gap <= self.limit)
         status = jnp.where(will_do, jnp.int32(Status.CONVERGED), status)
         if self.shift is None:

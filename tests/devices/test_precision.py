@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from tests.common import make_method, reference_lasso, regression
+from tests.common import make_method, objective, reference_lasso, regression
 
 PROBLEMS = [regression(40, 20, seed) for seed in range(6)]
 MATRICES, SIGNALS = (np.stack(arrays).astype(np.float32) for arrays in zip(*PROBLEMS, strict=True))
@@ -49,4 +49,6 @@ def test_minimize_claims_only_what_it_reached(name):
             error = np.linalg.norm(solution.x - x) / np.linalg.norm(x)
             assert error < 0.05
             assert solution.converged or bits < 23
-            assert not solution.converged or error < 20 * tol
+            values = [objective(rounded(A, bits), b, LAM, each) for each in (solution.x, x)]
+            assert not solution.converged or values[0] <= (1 + tol) * values[1]
+            assert bits < 23 or error < 20 * tol

@@ -68,7 +68,9 @@ def test_counts_are_true(method):
     sol = jc.minimize(f, p.x0, box, args=(p.A, p.b), method=method, tol=1e-4)
     assert sol.converged and sol.num_steps > 20
     jax.effects_barrier()
-    assert jax.tree.map(int, vars(sol.counts)) == calls
+    # Without forward mode, a Hessian product is a backward pass.
+    counts = jax.tree.map(int, sol.counts)
+    assert calls == {"f": counts.f, "grad": counts.grad + counts.hessian, "prox": counts.prox}
 
 
 class Counted(Dense):

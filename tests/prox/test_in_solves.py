@@ -30,7 +30,8 @@ def test_the_coarse_metric_is_one_that_the_prox_takes(case, rng):
 @pytest.mark.parametrize(("method", "dtype"), [(None, np.float32), (jc.ProxNewton(), np.float64)])
 def test_uncentred_columns_of_unequal_scale(case, method, dtype):
     """Without a metric, float32 may not resolve the smallest columns, and must then say so."""
-    size = np.prod(case.shape)
+    size, penalty = np.prod(case.shape), case.make(*case.params)
+    takes_metric = jnp.ndim(penalty.coarsen(jnp.ones(case.shape))) > 0
     for seed in range(4):
         rng = np.random.default_rng(seed)
         A = (rng.normal(size=(30, size)) + 10 * rng.normal(size=size)) / 5
@@ -40,9 +41,9 @@ def test_uncentred_columns_of_unequal_scale(case, method, dtype):
             case, lambda x, A=A, b=b: cp.sum_squares(A @ cp.vec(x, order="C") - b) / 2
         )
         x0, args = np.zeros(case.shape, dtype), (A.astype(dtype), b.astype(dtype))
-        solution = jc.minimize(squares, x0, case.make(*case.params), args=args, method=method)
+        solution = jc.minimize(squares, x0, penalty, args=args, method=method)
         error = abs(solution.value / (squares(x, A, b) + cost) - 1)
         if status_of(solution) == jc.Status.STALLED:
-            assert dtype == np.float32 and not case.metric and error < 1e-3
+            assert dtype == np.float32 and not takes_metric and error < 1e-3
         else:
             assert solution.converged and error < by_precision(dtype, 2e-5, 1e-7)
