@@ -27,7 +27,9 @@ def main() -> None:
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
     parser.add_argument("--data", type=Path, help="a folder with riboflavin.npz and colon.npz")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/out"), help="a folder")
-    parser.add_argument("--workloads", nargs="+", default=(), help="lasso or glm workloads, by name")
+    parser.add_argument(
+        "--workloads", nargs="+", default=(), help="lasso or glm workloads, by name"
+    )
     parser.add_argument("--solvers", nargs="+", default=(), choices=lasso.SOLVERS)
     parser.add_argument("--quick", action="store_true", help="a few small workloads")
     given = parser.parse_args()

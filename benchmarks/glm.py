@@ -51,7 +51,9 @@ def _skglm(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
     skglm = importlib.import_module("skglm")
     fits, penalties, solvers = skglm.datafits, skglm.penalties, skglm.solvers
     y = 2 * work.y - 1 if work.loss == "logistic" else work.y
-    ranges = skglm.utils.data.grp_converter(GROUP, X.shape[1])[::-1] if work.penalty == "groups" else ()
+    ranges = (
+        skglm.utils.data.grp_converter(GROUP, X.shape[1])[::-1] if work.penalty == "groups" else ()
+    )
     choices = {
         ("logistic", "l1"): (fits.Logistic, penalties.L1, solvers.ProxNewton),
         ("poisson", "l1"): (fits.Poisson, penalties.L1, solvers.ProxNewton),
@@ -145,5 +147,7 @@ def run(data: Path | None, quick: bool, only: Sequence[str] = ()) -> Iterator[ti
 
             for name, solver in [("jaxcomp", solve), *(() if quick else peers(work))]:
                 record = timing.time_to_accuracy(work.name, name, solver, error, 1e-6, patience=10)
-                yield dataclasses.replace(record, first_seconds=first) if solver is solve else record
+                yield (
+                    dataclasses.replace(record, first_seconds=first) if solver is solve else record
+                )
             jax.clear_caches()

@@ -109,7 +109,9 @@ def workloads(data: Path | None = None, seed: int = 0) -> Iterator[Workload]:
     X = text(rng, 20_000, 50_000)
     z = _scores(rng, X, 2000)
     yield Workload("text, logistic", "logistic", "l1", X, _labels(rng, z), twentieth / 2)
-    yield Workload("text, lasso", "least_squares", "l1", X, z + rng.normal(size=z.size), twentieth / 2)
+    yield Workload(
+        "text, lasso", "least_squares", "l1", X, z + rng.normal(size=z.size), twentieth / 2
+    )
     X, y = datasets.load_breast_cancer(return_X_y=True)
     draws = 1.0 * rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
     yield Workload("bootstrap", "logistic", "l1", _standardised(X), 1.0 * y, tenth / 10, draws)

@@ -17,7 +17,7 @@ from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.model import Certificate, Iterate, Model
-from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY
+from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, QR
 from jaxcomp.linear_model.problem import Lasso
 
 
@@ -103,12 +103,18 @@ class Engine(Method):
         work: Work,
         may_harm: Array,
     ) -> EngineState:
-        """The state after a pass, which counts as an iteration even if it could not move.
+        """The state after a pass that proposes `point`. It counts as an iteration in any case.
 
         If the pass `may_harm` and has made φ worse, its point is dropped, and with it any claim to
         have finished.
         """
+        point = model.search(state.point, point)
         certificate = model.certify(point)
+        if not isinstance(model, Lasso):
+            # What finished the expansion was one Newton step, and those go on while they gain.
+            again = certificate.improves_on(state.certificate) & (state.mode == FINISHED)
+            again &= certificate.first_order_gap > self.goal
+            state = state.replace(mode=jnp.where(again, QR, state.mode))
         harmed = may_harm & certificate.is_worse_than(state.certificate)
         point, certificate = tree.where(
             harmed, (state.point, state.certificate), (point, certificate)

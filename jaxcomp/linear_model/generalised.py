@@ -113,9 +113,11 @@ class Generalised(Model):
     def at(self, x: Array, scores: Array, intercept: Array) -> Iterate:
         """The iterate at `x`, which has these scores, given a guess at its intercept."""
         fit, r = self.fitted(scores, intercept, jnp.asarray(policy.TRUST[0], x.dtype))
-        zero = jnp.zeros_like(fit.trust)
-        end = self._search(_Search(fit, r, zero, zero, 0 * intercept, zero, zero, jnp.int32(0)))
-        return Iterate(x, end.r, self.correlations(end.r), end.fit)
+        if self.has_intercept:
+            zero = jnp.zeros_like(fit.trust)
+            end = self._search(_Search(fit, r, zero, zero, 0 * intercept, zero, zero, jnp.int32(0)))
+            fit, r = end.fit, end.r
+        return Iterate(x, r, self.correlations(r), fit)
 
     def fitted(self, scores: Array, intercept: Array, trust: Array) -> tuple[Fit, Array]:
         """The loss at these scores, and the residual."""
@@ -147,12 +149,22 @@ class Generalised(Model):
         lasso = Lasso(A, self.lam, self.l2, norms, self.positive, self.groups, b, size)
         return lasso, Iterate(point.x, r, point.c)
 
-    def moved(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
-        fit, scores, one = point.fit, self.scores(x), jnp.ones_like(point.fit.trust)
-        curvature, change = self.curvature(fit, point.r), scores - fit.scores
-        turn = curvature.level(point.r - curvature.transposed(curvature.root(change)))
+    def propose(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
+        """Only x, the scores and the intercept are new."""
+        fit, scores = point.fit, self.scores(x)
+        curvature = self.curvature(fit, point.r)
+        turn = curvature.level(point.r - curvature.transposed(curvature.root(scores - fit.scores)))
+        return point.replace(x=x, fit=fit.replace(scores=scores, intercept=fit.intercept + turn))
+
+    def search(self, point: Iterate, proposal: Iterate) -> Iterate:
+        fit, x, scores = (
+            point.fit.replace(trust=proposal.fit.trust),
+            proposal.x,
+            proposal.fit.scores,
+        )
+        turn, one = proposal.fit.intercept - fit.intercept, jnp.ones_like(fit.trust)
         (added,) = sums(self.penalty(x) - self.penalty(point.x))
-        promise = added - jnp.sum(point.r * (change + turn))
+        promise = added - jnp.sum(point.r * (scores - fit.scores + turn))
         first = _Search(fit, point.r, 0 * one, one, turn, one, promise, jnp.int32(0))
         end = self._search(first, scores, added, self._rounding(point.x))
         # Going all the way keeps the zeros of x exact.
@@ -161,23 +173,37 @@ class Generalised(Model):
         trust = jnp.clip(fit.trust * jnp.where(end.share == 1, 8, end.share), 1, policy.TRUST[1])
         return Iterate(x, end.r, self.correlations(end.r), end.fit.replace(trust=trust))
 
+    def solved_by(
+        self, solver: InnerSolver[T], point: Iterate, goal: Array, gap: Array, work: Work, carry: T
+    ) -> tuple[Iterate, Work, T]:
+        enough = jnp.maximum(goal / 2, policy.FORCING * gap)
+        x, _, after, carry = solver(*self.quadratic(point), enough, work.unrecorded(), carry)
+        return self.propose(point, x), work.after_unrecorded(after, self.value(point)), carry
+
     def minimise(
-        self, solver: InnerSolver[T], point: Iterate, goal: Array, work: Work, carry: T
+        self,
+        solver: InnerSolver[T],
+        point: Iterate,
+        goal: Array,
+        last: Certificate,
+        work: Work,
+        carry: T,
     ) -> tuple[Iterate, Work, T]:
         def newton_step(now: tuple[Any, ...]) -> tuple[Any, ...]:
-            point, work, carry, before, _ = now
-            enough = jnp.maximum(goal / 2, policy.FORCING * before.first_order_gap)
-            x, _, after, carry = solver(*self.quadratic(point), enough, work.unrecorded(), carry)
-            point = self.moved(point, x)
+            point, work, carry, last, _ = now
+            gap = last.first_order_gap
+            proposal, work, carry = self.solved_by(solver, point, goal, gap, work, carry)
+            point = self.search(point, proposal)
             proof = self.certify(point)
-            work = work.after_unrecorded(after, before.value, proof.value).spent()
-            more = proof.improves_on(before) & (proof.first_order_gap > goal)
-            return point, work, carry, proof, more & (work.steps < work.limit)
+            more = proof.improves_on(last) & (proof.first_order_gap > goal)
+            return point, work.spent(), carry, proof, more & (work.steps < work.limit)
 
-        first = (point, work, carry, self.certify(point), jnp.asarray(True))
-        return control.while_loop(lambda now: now[4], newton_step, control.vary_like(first, self))[
-            :3
-        ]
+        first = control.vary_like((point, work, carry, last, jnp.asarray(True)), self)
+        return control.while_loop(lambda now: now[4], newton_step, first)[:3]
+
+    def value(self, point: Iterate) -> Array:
+        """φ, less the loss's infimum."""
+        return jnp.sum(point.fit.excess) + sums(self.penalty(point.x))[0]
 
     def certify(self, point: Iterate) -> Certificate:
         fit, r = point.fit, point.r

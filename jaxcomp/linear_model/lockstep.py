@@ -64,16 +64,17 @@ class Lockstep(Engine):
         momentum, work = run.momentum, self.budget(state)
         if lasso is model:
             end = blocks.block(lasso, start, momentum, state.L, run.least, work)
-            point, work = lasso.at(end.x), end.work
-        else:
+            work = end.work
+        else:  # The expansion has changed under the last step.
             momentum = momentum.replace(dr=-lasso.A.rounded().forward(momentum.dx))
             end = blocks.block(lasso, start, momentum, state.L, run.least, work.unrecorded())
-            point = model.moved(state.point, end.x)
-            work = work.after_unrecorded(end.work, state.value, state.value)
+            work = work.after_unrecorded(end.work, state.value)
+        point = model.propose(state.point, end.x)
         # No step is taken back, so a block can overshoot. It is then dropped, and L is raised.
-        harmed = model.certify(point).is_worse_than(state.certificate)
-        if lasso is not model:
-            harmed |= jnp.any(point.x != end.x)
+        if lasso is model:
+            harmed = lasso.certify(point).is_worse_than(state.certificate)
+        else:
+            harmed = lasso.certify(lasso.at(end.x)).is_worse_than(lasso.certify(start))
         least = jnp.where(
             harmed, jnp.fmax(2 * run.least, end.L), jnp.maximum(run.least / 2, _LEAST)
         )
@@ -97,17 +98,9 @@ class Lockstep(Engine):
 
     def finish(self, model: Model, state: EngineState, outcome: qr.Outcome) -> EngineState:
         """The state after `qr`. Short of the goal, FISTA goes on from the better point."""
-        point, mode = (
-            model.moved(state.point, outcome.x, outcome.r),
-            mode_after_qr(outcome.is_minimum),
-        )
-        before, work = state.certificate, outcome.work
-        if not isinstance(model, Lasso):
-            # That was one Newton step, and they go on while they gain.
-            now = model.certify(point)
-            again = outcome.is_minimum & now.improves_on(before) & (now.first_order_gap > self.goal)
-            mode = jnp.where(again, policy.QR, mode)
-            work = state.work.after_unrecorded(work, before.value, now.value)
+        point, work = model.propose(state.point, outcome.x, outcome.r), outcome.work
+        work = work if isinstance(model, Lasso) else state.work.after_unrecorded(work, state.value)
+        mode = mode_after_qr(outcome.is_minimum)
         state = self.after(model, state.replace(mode=mode), point, work, jnp.asarray(True))
         momentum = tree.zeros_like(state.inner.momentum)
         return state.replace(

@@ -151,15 +151,31 @@ class Model(Struct):
         """The model with the loss expanded to second order at `point`, and its iterate there."""
         raise NotImplementedError
 
-    def moved(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
-        """The iterate at `x`, where that expansion has the residual `r`; or on the way there."""
+    def propose(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
+        """The answer `x` to that expansion, where it has the residual `r`, ready for `search`."""
+        raise NotImplementedError
+
+    def search(self, point: Iterate, proposal: Iterate) -> Iterate:
+        """The iterate at a proposal, or on the way there from `point` if that is better."""
+        raise NotImplementedError
+
+    def solved_by(
+        self, solver: InnerSolver[T], point: Iterate, goal: Array, gap: Array, work: Work, carry: T
+    ) -> tuple[Iterate, Work, T]:
+        """A proposal from a solver of quadratic models, on the way from `gap` to `goal`."""
         raise NotImplementedError
 
     def minimise(
-        self, solver: InnerSolver[T], point: Iterate, goal: Array, work: Work, carry: T
+        self,
+        solver: InnerSolver[T],
+        point: Iterate,
+        goal: Array,
+        last: Certificate,
+        work: Work,
+        carry: T,
     ) -> tuple[Iterate, Work, T]:
-        """Use a solver of quadratic models to reach the gap `goal`, or the work's limit."""
-        raise NotImplementedError
+        """The same, but repeated until the gap is `goal`. `last` is the certificate so far."""
+        return self.solved_by(solver, point, goal, last.first_order_gap, work, carry)
 
     def for_steps(self, noise: Array) -> Operator:
         """A for the steps of FISTA, given the certificate's `noise`."""

@@ -49,7 +49,7 @@ class NullFit(Struct):
                 x = free_columns.fit(lasso, free)[0]
             else:  # Solving for the change keeps the rounding of x out of it.
                 x = start.x + free_columns.fit(lasso.replace(b=start.r), free)[0]
-            new = now.replace(point=model.moved(now.point, x))
+            new = now.replace(point=model.search(now.point, model.propose(now.point, x)))
             goes_on = (now.loss - new.loss > 16 * eps * now.loss) & (new.loss > eps**2 * constant)
             if model.family.may_recede:
                 new = new.replace(recedes=now.recedes | _recedes(model, now.point, new.point))

@@ -43,14 +43,17 @@ class Lasso(Model):
     def quadratic(self, point: Iterate) -> tuple["Lasso", Iterate]:
         return self, point
 
-    def moved(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
+    def propose(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
         return self.at(x) if r is None else Iterate(x, r, self.A.adjoint(r))
 
-    def minimise(
-        self, solver: InnerSolver[T], point: Iterate, goal: Array, work: Work, carry: T
+    def search(self, point: Iterate, proposal: Iterate) -> Iterate:
+        return proposal
+
+    def solved_by(
+        self, solver: InnerSolver[T], point: Iterate, goal: Array, gap: Array, work: Work, carry: T
     ) -> tuple[Iterate, Work, T]:
         x, r, work, carry = solver(self, point, goal, work, carry)
-        return self.moved(point, x, r), work, carry
+        return self.propose(point, x, r), work, carry
 
     def densified(self) -> "Lasso":
         """The same problem on an array of columns, with their exact norms."""

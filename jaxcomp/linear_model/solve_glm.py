@@ -152,11 +152,13 @@ class _Fit(Struct):
             allowed = (model.norms > 0) & jnp.isfinite(model.penalty(jnp.ones_like(x)))
             x = x * (allowed & (x > 0) if model.positive else allowed).astype(x.dtype)
             warm = model.at(x, model.scores(x), point.fit.intercept)
-            value = jnp.sum(warm.fit.excess) + jnp.sum(model.penalty(x))
+            value = model.value(warm)
             point = tree.where((value <= self.null.loss) | ~tree.all_finite(x), warm, point)
         return engine.Start(point, self.null.point.c, policy.first_mode(model))
 
-    def solve(self, model: Generalised, start: engine.Start, valid: Any = True) -> tuple[Result, Result]:
+    def solve(
+        self, model: Generalised, start: engine.Start, valid: Any = True
+    ) -> tuple[Result, Result]:
         """What to report, and where the engine stopped."""
         given, null, valid = frozen(self.request), self.null, self.valid & valid
         tol = jnp.asarray(given.tol, model.dtype)

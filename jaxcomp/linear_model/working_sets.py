@@ -19,7 +19,7 @@ from jaxcomp.linear_model.inner.fista import FistaState, Momentum, descend
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.lockstep import Lockstep
-from jaxcomp.linear_model.model import Iterate, Model
+from jaxcomp.linear_model.model import InnerSolver, Iterate, Model
 from jaxcomp.linear_model.policy import ACTIVE_SET, FISTA_FIRST, QR
 from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import product
@@ -93,9 +93,8 @@ class OnCPU(Engine):
             end = descend(lasso.replace(A=lasso.A.over(fast)), begin, goal, lasso.noise(point.x))
             return end.point.x, None, end.work, end.L
 
-        goal = part.goal(state, self.goal)
-        point, work, L = part.model.minimise(solver, part.point, goal, work, state.L)
-        return part.extend(model, point), L, work.spent(), state.mode
+        point, work, L = part.solved_by(solver, state, self.goal, work, state.L)
+        return part.extend(model, state.point, point), L, work.spent(), state.mode
 
     def _solve(
         self, model: Model, state: EngineState, work: Work, scores: Array | None, slots: int
@@ -128,9 +127,8 @@ class OnCPU(Engine):
             end = native.fused(solve, data, products, point.x, point.c, state.value, work)
             return end.x, None, end.work, mode_after(end)
 
-        goal = part.goal(state, self.goal)
-        point, work, mode = part.model.minimise(solver, part.point, goal, work, state.mode)
-        return part.extend(model, point), state.L, work.spent(), mode
+        point, work, mode = part.solved_by(solver, state, self.goal, work, state.mode)
+        return part.extend(model, state.point, point), state.L, work.spent(), mode
 
 
 class OnAccelerator(Engine):
@@ -167,7 +165,7 @@ class OnAccelerator(Engine):
 
         first = (engine.at_rest(part.model, state.replace(point=part.point)), jnp.asarray(True))
         end, _ = control.while_loop(lambda carry: carry[1], advance, first)
-        return part.extend(model, end.point), end.L, end.work.spent(), end.mode
+        return part.extend(model, state.point, end.point), end.L, end.work.spent(), end.mode
 
     def _lockstep(self, model: Model) -> Lockstep:
         return Lockstep(self.goal, self.options, policy.qr_slots(model))
@@ -178,7 +176,7 @@ def _by_qr(model: Model, state: EngineState, goal: Array, work: Work, slots: int
         end = qr.solve(lasso, state.value, work, slots)
         return end.x, end.r, end.work, mode_after_qr(end.is_minimum)
 
-    point, work, mode = model.minimise(solver, state.point, goal / 2, work, state.mode)
+    point, work, mode = model.solved_by(solver, state.point, goal, goal, work, state.mode)
     return point, state.L, work, mode
 
 
@@ -207,11 +205,22 @@ class _WorkingSet(Struct):
         enough = policy.PROGRESS * state.certificate.first_order_gap
         return jnp.maximum(final / 2, jnp.where(self.is_complete, 0, enough))
 
-    def extend(self, model: Model, inside: Iterate) -> Iterate:
-        """The iterate of the whole problem, from one here."""
+    def solved_by(
+        self, solver: InnerSolver[Array], state: EngineState, final: Array, work: Work, carry: Array
+    ) -> tuple[Iterate, Work, Array]:
+        """A proposal. Where there are other columns, they wait for as many Newton steps as pay."""
+        goal, last = self.goal(state, final), state.certificate
+        if self.indices is None:
+            return self.model.solved_by(solver, self.point, goal, last.first_order_gap, work, carry)
+        return self.model.minimise(solver, self.point, goal, last, work, carry)
+
+    def extend(self, model: Model, last: Iterate, inside: Iterate) -> Iterate:
+        """The proposal for the whole problem, from one here."""
         if self.indices is None:
             return inside
-        return inside.replace(x=model.place(inside.x, self.indices), c=model.correlations(inside.r))
+        # Any other model takes its correlations after its line search.
+        c = model.correlations(inside.r) if isinstance(model, Lasso) else last.c
+        return inside.replace(x=model.place(inside.x, self.indices), c=c)
 
 
 def _support(model: Model, x: Array) -> Array:

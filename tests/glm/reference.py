@@ -94,7 +94,9 @@ def sample(loss, seed=0, outputs=(), raw=False, m=M, n=N):
     x[rng.permutation(n) >= 4] = 0
     y = LOSSES[loss][2](rng, X @ x / 2)
     if raw:
-        X = (X + 5 * rng.normal(size=(m, 1)) + 300 * rng.normal(size=n)) * 10 ** rng.uniform(-2, 2, n)
+        X = (X + 5 * rng.normal(size=(m, 1)) + 300 * rng.normal(size=n)) * 10 ** rng.uniform(
+            -2, 2, n
+        )
     weights, offset = rng.integers(0, 4, m), rng.normal(size=y.shape) / 2
     return tuple(np.float32(part).astype(float) for part in (X, y, weights, offset))
 

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,14 @@ from tests.common import assert_certified, hard_problem, objective
 
 both_batchings = pytest.mark.parametrize("batching", ["sequential", "wide"])
 
+# These cases are at the limit of float32, so they round as the default code generator does.
+DEFAULT = (
+    {"xla_cpu_use_fusion_emitters": True} if "fusion_emitters" in os.getenv("XLA_FLAGS", "") else {}
+)
+as_users_compile = functools.partial(jax.jit, static_argnums=0, compiler_options=DEFAULT)
 
-@functools.partial(jax.jit, static_argnums=0)
+
+@as_users_compile
 def solve_and_pull(batching, A, signals, lams, weights):
     """The solutions, and the gradients by A and by b of ⟨weights, x⟩."""
 
@@ -127,7 +134,7 @@ def one_problem(batching, A, b, lam, **options):
     return jax.tree.map(lambda leaf: leaf[0], batch)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@as_users_compile
 def slope_of_misfit(batching, A, b, lam, max_steps):
     def misfit(lam):
         solution = one_problem(batching, A, b, lam, max_steps=max_steps)

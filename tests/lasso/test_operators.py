@@ -124,3 +124,17 @@ def test_column_norms_of_a_wide_matrix(rows, dtype, rng):
         np.testing.assert_allclose(
             norms, np.linalg.norm(matrix, axis=0) ** 2, rtol=10 * np.finfo(dtype).eps
         )
+
+
+@pytest.mark.slow
+def test_a_sparse_blur_reaches_the_exact_solver(rng):
+    places = np.arange(500)
+    A = np.exp(-(((places[:, None] - places) / 6) ** 2) / 2) / (6 * np.sqrt(2 * np.pi))
+    A[A < 1e-12] = 0
+    spikes = np.zeros(500)
+    spikes[rng.choice(500, 25, replace=False)] = 10 ** rng.uniform(1, 4, 25)
+    b = rng.poisson(A @ spikes).astype(float)
+    for lam in (0.01, 5.0):
+        solution = jc.lasso(scipy.sparse.csc_array(A), b, lam, positive=True)
+        assert_certified(solution, A, b, lam, positive=True)
+        assert solution.num_steps < 2000

@@ -36,12 +36,11 @@ class Work(Struct):
         """The same without a history, for steps on a model of φ."""
         return self.replace(history=None)
 
-    def after_unrecorded(self, end: "Work", before: Array, after: Array) -> "Work":
-        """After such steps, at least one, of which the last took φ from `before` to `after`."""
+    def after_unrecorded(self, end: "Work", value: Array) -> "Work":
+        """After such steps, at least one, during which φ stayed at `value`."""
         steps, history = jnp.maximum(end.steps, self.steps + 1), self.history
         if history is not None:
             number = jnp.arange(1, history.value.size + 1)
-            value = jnp.where(number == steps, after, before)
             entries = History(value, value - self.floor, jnp.ones_like(value), end.counts)
             taken = (number > self.steps) & (number <= steps)
             history = jax.tree.map(
