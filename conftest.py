@@ -29,6 +29,12 @@ if jaxlib.__version__.startswith("0.10."):
     )
 
 
+def pytest_collection_modifyitems(items):
+    """A file goes to one worker, so the longest go first."""
+    longest = ("test_manual.py", "test_hard_cases.py", "test_own_units.py", "test_glm.py")
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Each precision in turn. x64 stays on, so that a stray promotion to float64 shows."""

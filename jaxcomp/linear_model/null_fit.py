@@ -39,8 +39,7 @@ class NullFit(Struct):
         """By Newton steps, each from conjugate gradients."""
         point, free = model.at_origin(), free_coefficients(model) & (model.l2 == 0)
         constant, eps = jnp.sum(point.fit.excess), tree.epsilon(point.x)
-        mean = jnp.sum(model.shares * model.y, axis=1)
-        lopsided = jnp.any(jnp.isinf(model.family.link(mean))) & model.has_intercept
+        lopsided = _is_lopsided(model) & model.has_intercept
 
         def newton_step(carry: tuple[NullFit, Array]) -> tuple[NullFit, Array]:
             now, steps = carry
@@ -59,6 +58,14 @@ class NullFit(Struct):
         steps = jnp.int32(jnp.where(jnp.any(free) & ~lopsided, 0, _MAX_STEPS))
         first = control.vary_like((NullFit(point, constant, lopsided), steps), model)
         return control.while_loop(lambda carry: carry[1] < _MAX_STEPS, newton_step, first)[0]
+
+
+def _is_lopsided(model: Generalised) -> Array:
+    """Whether some output's targets all lie at one end of their range, as with a single class."""
+    seen = jnp.broadcast_to(model.shares > 0, model.y.shape)
+    highest = model.family.link(jnp.max(model.y, axis=1, where=seen, initial=-jnp.inf))
+    lowest = model.family.link(jnp.min(model.y, axis=1, where=seen, initial=jnp.inf))
+    return jnp.any((highest == -jnp.inf) | (lowest == jnp.inf))
 
 
 def _recedes(model: Generalised, before: Iterate, after: Iterate) -> Array:

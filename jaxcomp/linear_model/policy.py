@@ -99,7 +99,11 @@ def active_set_slots(model: Model, in_batch: bool) -> int:
 def break_even(model: Model, support: Array, size: Array) -> Array:
     """The steps of FISTA on `size` columns that cost about what `active_set` would."""
     m, k = model.A.shape[0], support.astype(np.float32)
-    steps = 1.5 * k**2 * (m + 2 * k) / (model.A.column_cost * size.astype(np.float32))
+    cost = 1.5 * k**2 * (m + 2 * k)
+    if not isinstance(model.A, Dense):  # Its columns must be filled in, and long ones multiplied.
+        columns = min(model.A.shape[1], ACTIVE_SET_COLUMNS)
+        cost += float(m * columns * (columns if m > native.LONGEST else 8))
+    steps = cost / (model.A.column_cost * size.astype(np.float32))
     return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
 
 

@@ -115,7 +115,11 @@ def conic(loss, penalty, weight, X, y, weights, offset, intercept=True):
     cost, constraints = PENALTIES[penalty][1](x, weight)
     total = cp.sum(weights @ LOSSES[loss][1](z, y)) / weights.sum() + cost
     options = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-    cp.Problem(cp.Minimize(total), constraints).solve(cp.CLARABEL, **options)
+    problem = cp.Problem(cp.Minimize(total), constraints)
+    try:
+        problem.solve(cp.CLARABEL, **options)
+    except cp.SolverError:
+        problem.solve(cp.SCS, eps=1e-10)
     return x.value, mean_loss(loss, z.value, y, weights) + getattr(cost, "value", 0)
 
 

@@ -38,7 +38,9 @@ def assert_optimal(fit, loss, name, weight, data, intercept=True):
     assert status_of(fit) == jc.Status.CONVERGED and fit.intercept.dtype == dtype
     # Rounding the intercept of uncentred columns moves every score.
     blur = (eps * (abs(X) @ abs(fit.x) + abs(fit.intercept))).max() ** 2 * np.max(abs(y) + 1)
-    assert value - best <= min(fit.gap, by_precision(dtype, 1e-5, 1e-8) * abs(null)) + rounding + blur
+    assert (
+        value - best <= min(fit.gap, by_precision(dtype, 1e-5, 1e-8) * abs(null)) + rounding + blur
+    )
     assert abs(fit.value - value) <= rounding + blur
 
 
@@ -70,7 +72,9 @@ def test_the_dual_point_is_feasible_and_proves_the_gap():
     X, y, weights, offset = sample("logistic")
     fit, shares = logistic(X, y, 0.01, weights, offset), weights / weights.sum()
     u = np.asarray(fit.dual, float)
-    assert abs(u.sum()) < 1e-7 and abs(u @ X).max() <= 0.01 * (1 + 1e-5) and not u[shares == 0].any()
+    assert (
+        abs(u.sum()) < 1e-7 and abs(u @ X).max() <= 0.01 * (1 + 1e-5) and not u[shares == 0].any()
+    )
     p = y - u / np.where(shares > 0, shares, 1)
     bound = shares @ (special.entr(p) + special.entr(1 - p)) - u @ offset
     assert -1e-7 <= fit.value - bound <= fit.gap + 1e-7

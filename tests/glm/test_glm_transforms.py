@@ -36,7 +36,9 @@ def test_bootstraps_with_bad_members(batching, rng):
 
 @slow
 @pytest.mark.parametrize("platform", ["accelerator"], indirect=True)
-@pytest.mark.parametrize(("loss", "name", "outputs"), [("poisson", "l1", ()), ("multinomial", "rows", (3,))])
+@pytest.mark.parametrize(
+    ("loss", "name", "outputs"), [("poisson", "l1", ()), ("multinomial", "rows", (3,))]
+)
 def test_one_fit_on_an_accelerator(platform, loss, name, outputs):
     penalty = jc.prox.l1(0.02) if name == "l1" else jc.prox.group_lasso(0.02, axis=1)
     for seed in range(4):
@@ -65,7 +67,9 @@ def test_derivatives_by_everything(loss, rng):
         penalty = jc.prox.group_lasso(p["lam"], axis=1) if outputs else jc.prox.l1(p["lam"])
         options = {"sample_weight": p["weights"], "offset": p["offset"], "tol": 1e-13}
         fit = jc.glm(getattr(losses, loss), p["X"], p["y"], penalty, **options)
-        return jnp.sum(jnp.sin(fit.x)) + fit.intercept.sum() + fit.value + jnp.sum(fit.dual * offset)
+        return (
+            jnp.sum(jnp.sin(fit.x)) + fit.intercept.sum() + fit.value + jnp.sum(fit.dual * offset)
+        )
 
     given = {"X": X + 3, "y": y % 100, "weights": weights, "offset": offset, "lam": np.float64(0.1)}
     assert_matches_differences(total, given, rng)

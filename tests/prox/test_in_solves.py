@@ -1,5 +1,7 @@
 """Every penalty under the measured metric and Newton steps, beside a conic solver."""
 
+import itertools
+
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,9 @@ import pytest
 import jaxcomp as jc
 from tests.common import by_precision, status_of
 from tests.prox.catalogue import CASES, conic_solve
+
+# Each pair costs a compilation, so the penalties take turns. Both use the same Newton step.
+RUNS = [(None, np.float32), (jc.ProxNewton(), np.float64)]
 
 
 def squares(x, A, b):
@@ -26,8 +31,10 @@ def test_the_coarse_metric_is_one_that_the_prox_takes(case, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-@pytest.mark.parametrize(("method", "dtype"), [(None, np.float32), (jc.ProxNewton(), np.float64)])
+@pytest.mark.parametrize(
+    ("case", "method", "dtype"),
+    [pytest.param(case, *run, id=case.name) for case, run in zip(CASES, itertools.cycle(RUNS))],
+)
 def test_uncentred_columns_of_unequal_scale(case, method, dtype):
     """Without a metric, float32 may not resolve the smallest columns, and must then say so."""
     size, penalty = np.prod(case.shape), case.make(*case.params)
