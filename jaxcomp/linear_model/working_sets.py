@@ -113,11 +113,11 @@ class OnCPU(Engine):
             assert end.r is not None
             return Iterate(end.x, end.r, end.c), state.L, end.work, mode_after(end)
 
-        m, n = model.A.shape
+        (m, n), is_plain = model.A.shape, isinstance(model, Lasso) and isinstance(model.A, Dense)
         part = _WorkingSet.of(model, state.point, scores, min(n, policy.ACTIVE_SET_COLUMNS), True)
 
         def solver(lasso: Lasso, point: Iterate, goal: Array, work: Work, mode: Array) -> _Inner:
-            lasso = lasso.densified()
+            lasso = lasso if is_plain else lasso.densified()
             assert isinstance(lasso.A, Dense)
             products: ColumnProducts = Columns(lasso.A, lasso.b)
             if m > native.LONGEST:
