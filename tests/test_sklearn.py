@@ -85,9 +85,12 @@ def test_gap_bounds_the_documented_objective():
     def objective(model):
         return np.mean((Y - model.predict(X)) ** 2) / 2 + 0.1 * abs(model.coef_).sum()
 
-    rough = Lasso(0.1, tol=1e-2).fit(scipy.sparse.csc_array(X), Y)
+    matrix = scipy.sparse.csc_array(X)
+    with pytest.warns(UserWarning, match="did not converge"):
+        rough = Lasso(0.1, max_iter=3).fit(matrix, Y)
     excess = objective(rough) - objective(linear_model.Lasso(0.1, **EXACT).fit(X, Y))
-    assert 1e-6 < excess <= rough.dual_gap_ <= 1e-2 * Y.var()
+    assert 1e-6 < excess <= rough.dual_gap_
+    assert Lasso(0.1, tol=1e-2).fit(matrix, Y).dual_gap_ <= 1e-2 * Y.var()
 
 
 @pytest.mark.parametrize("targets", [1, 5])

@@ -78,8 +78,10 @@ class Baseline(Struct):
         """The solution and the certificate of the problem as given, from those for `b`."""
         status = solution.status
         # φ is never negative, so the dual point zero proves the most of a fit that is exact.
-        is_exact = (status == Status.STALLED.value) & (proof.value < proof.gap)
-        proof = tree.where(is_exact, proof.replace(gap=proof.value, shrink=0 * proof.shrink), proof)
+        # Squares that underflow prove nothing.
+        bound = jnp.maximum(proof.value, jnp.finfo(proof.gap.dtype).tiny / tree.epsilon(proof.gap))
+        is_exact = (status == Status.STALLED.value) & (bound < proof.gap)
+        proof = tree.where(is_exact, proof.replace(gap=bound, shrink=0 * proof.shrink), proof)
         solution = solution.replace(residual=jnp.where(is_exact, proof.gap, solution.residual))
         gap = proof.gap + self.doubt
         will_do = (status == Status.STALLED.value) & (gap <= self.limit)

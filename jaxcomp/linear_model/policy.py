@@ -30,7 +30,9 @@ LEAST_UNEXPLAINED = 1e-8
 FORCING = 0.05  # the share of the gap that a Newton step's inner solver aims for
 # The first and the largest `Fit.trust`. More would blur the expansion's residual by its root.
 TRUST = 64.0, 4096.0
-_DENSIFIED = 2**24  # the entries that a working set of a sparse matrix may have as an array
+# The entries that a working set of a sparse matrix may have as an array. Taller ones are seldom
+# so ill conditioned that the exact solver repays its Gram matrix.
+_DENSIFIED = 2**22
 
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
 # what its kernels do to launch, so it has fewer rungs to compile.

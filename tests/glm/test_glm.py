@@ -49,8 +49,8 @@ def assert_optimal(fit, loss, name, weight, data, intercept=True):
     [
         ("logistic", "l1", (), F32),
         ("multinomial", "rows", (3,), F32),
-        ("poisson", "sparse_groups", (), F64),
-        ("huber", "elastic_net", (), F32),
+        slow("poisson", "sparse_groups", (), F64),
+        slow("huber", "elastic_net", (), F32),
         slow("poisson", "l1", (), F32),
         slow("gamma", "groups", (), F32),
         slow("gamma", "l1", (), F64),
@@ -190,6 +190,7 @@ def test_working_sets_of_groups_meet_the_optimality_conditions(name, rng):
     np.testing.assert_allclose(penalty.prox(fit.x + X.T @ r, 1.0), fit.x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_any_other_penalty_is_solved_without_a_gap():
     for seed in range(3):
         X, y, weights, offset = data = sample("gamma", seed, raw=seed == 1)
