@@ -76,7 +76,7 @@ def glm(
     request, jit = _request(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
-    if request.blocks is not None and request.family.has_gap:
+    if request.has_gap:
         solution = jit(solve_glm.single)(request)
     else:
         solution = _by_minimize(request, None, None)
@@ -135,7 +135,7 @@ def glm_path(
         )
     else:
         fractions = arguments.grid(num, ratio, request.data.dtype)
-    if request.blocks is not None and request.family.has_gap:
+    if request.has_gap:
         solution = jit(solve_glm.path)(request, scales, fractions)
     else:
         solution = _by_minimize(request, scales, fractions)

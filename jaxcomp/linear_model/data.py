@@ -168,8 +168,12 @@ def _classes(y: Array, x0: Array | None) -> int:
     if y.ndim == 2 or (x0 is not None and x0.ndim == 2):
         count = (y if y.ndim == 2 or x0 is None else x0).shape[1]
     elif inputs.is_readable(y):
+        y = np.asarray(y, float)  # type: ignore[assignment]
         inputs.enforce(inputs.finite_non_negative("y", y))
-        count = max(int(np.max(np.asarray(y))) + 1, 2)
+        count = max(int(np.max(y)) + 1, 2)
+        inputs.enforce(families.class_labels(y, count))
+        if np.unique(y).size < count:
+            raise ValueError(f"y must hold every label from 0 to {count - 1}, got {np.unique(y)}")
     else:
         raise TypeError(
             "y holds traced labels, so the number of classes is unknown: pass "

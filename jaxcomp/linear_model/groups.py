@@ -47,7 +47,9 @@ class Groups(Struct):
             squares = jnp.sum(sizes.reshape(-1, self.weights.size) ** 2, axis=0)
         else:
             squares = jax.ops.segment_sum(sizes**2, self.labels.ravel(), self.weights.size)
-        rates = jnp.where(squares > 0, self.weights / jnp.sqrt(squares), 0)
+        rates = jnp.where(
+            squares > 0, self.weights / jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0
+        )
         return weighted(self.spread(rates, sizes), sizes)
 
     def metric(self, norms: Array) -> Array:

@@ -44,6 +44,11 @@ class Request(Struct):
     options: Options
     batching: str | None = static()
 
+    @property
+    def has_gap(self) -> bool:
+        """Whether the engine can take this loss and penalty."""
+        return self.blocks is not None and self.family.has_gap
+
     def is_valid(self) -> Array:
         """Whether the arguments meet their requirements."""
         own = [*self.data.requirements(self.family), inputs.finite_non_negative("tol", self.tol)]

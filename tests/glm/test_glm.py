@@ -68,6 +68,14 @@ def test_losses_and_penalties_on_plain_and_raw_columns(loss, name, outputs, dtyp
         assert_optimal(fit, loss, name, weight, data)
 
 
+@pytest.mark.parametrize("loss", ["gamma", "squared_hinge"])
+def test_a_loss_is_its_definition(loss, rng):
+    (X, y, weights, _), x = sample(loss), rng.normal(size=N)
+    expected = mean_loss(loss, X @ x + 0.5, y, weights)
+    labels = 2 * y - 1 if loss == "squared_hinge" else y
+    np.testing.assert_allclose(getattr(losses, loss)((x, 0.5), X, labels, weights), expected)
+
+
 def test_the_dual_point_is_feasible_and_proves_the_gap():
     X, y, weights, offset = sample("logistic")
     fit, shares = logistic(X, y, 0.01, weights, offset), weights / weights.sum()
@@ -136,6 +144,7 @@ def test_new_data_compiles_nothing_and_a_solution_pickles():
         ({"y": -ONES, "loss": losses.poisson}, ValueError, "y must be finite and non-negative"),
         ({"y": ZEROS, "loss": losses.gamma}, ValueError, "y must be finite and positive"),
         ({"y": ONES / 2, "loss": losses.multinomial}, ValueError, "y must be a whole number"),
+        ({"y": np.arange(M) % 2 + 1, "loss": losses.multinomial}, ValueError, "every label from 0"),
         ({"y": ONES[1:]}, ValueError, "y must have a row for each"),
         ({"sample_weight": -ONES}, ValueError, "sample_weight must be finite, non-negative"),
         ({"sample_weight": ZEROS}, ValueError, "sample_weight must be"),
