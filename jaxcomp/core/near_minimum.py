@@ -51,6 +51,7 @@ class _Memo(Struct):
         receding: whether it found signs that φ has no minimum.
         best: the lowest φ, predicted gain and relative step that any test saw.
         futile: the tests since one of those improved.
+        doubt: the largest `Newton.doubt` since then.
     """
 
     start: _Start
@@ -59,6 +60,7 @@ class _Memo(Struct):
     beyond: Array
     passed: Array
     receding: Array
+    doubt: Array
     best: Array
     futile: Array
 
@@ -95,6 +97,7 @@ class NearMinimum(StoppingRule):
             beyond=_RUNAWAY * norm,
             passed=no,
             receding=no,
+            doubt=jnp.zeros_like(never),
             best=jnp.stack([never] * 3),
             futile=jnp.int32(0),
         )
@@ -163,7 +166,9 @@ class NearMinimum(StoppingRule):
         blurred = jax.tree.map(lambda s, r: s + rounding / (r * tol**0.5), sizes, root)
         small = jnp.where(stuck, *_relative(newton, blurred)[::-1]) <= tol**0.5
         small &= (futile > 3) | (share <= jnp.maximum(fair, 16 * eps))
-        passed |= (futile > 0) & small & (gain <= jnp.maximum(allowed, rounding**2))
+        # A slope of mere noise can be small by luck, so earlier doubts count too.
+        worst = jnp.maximum(gain, memo.doubt)
+        passed |= (futile > 0) & small & (worst <= jnp.maximum(allowed, rounding**2))
         passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0)) & (size < jnp.inf)
 
         long = newton.solved & (moved > tol**0.5)
@@ -194,6 +199,7 @@ class NearMinimum(StoppingRule):
             beyond=jnp.maximum(memo.beyond, _RUNAWAY * norm),
             passed=passed,
             receding=jnp.any(signs),
+            doubt=jnp.maximum(newton.doubt, jnp.where(futile > 0, memo.doubt, 0)),
             best=jnp.where(better, seen, memo.best),
             futile=futile,
         )
