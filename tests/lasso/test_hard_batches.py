@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import os
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +17,8 @@ from tests.common import assert_certified, hard_problem, objective
 
 both_batchings = pytest.mark.parametrize("batching", ["sequential", "wide"])
 
-# These cases are at the limit of float32, so they round as the default code generator does.
-DEFAULT = (
-    {"xla_cpu_use_fusion_emitters": True} if "fusion_emitters" in os.getenv("XLA_FLAGS", "") else {}
-)
-as_users_compile = functools.partial(jax.jit, static_argnums=0, compiler_options=DEFAULT)
 
-
-@as_users_compile
+@functools.partial(jax.jit, static_argnums=0)
 def solve_and_pull(batching, A, signals, lams, weights):
     """The solutions, and the gradients by A and by b of ⟨weights, x⟩."""
 
@@ -134,7 +127,7 @@ def one_problem(batching, A, b, lam, **options):
     return jax.tree.map(lambda leaf: leaf[0], batch)
 
 
-@as_users_compile
+@functools.partial(jax.jit, static_argnums=0)
 def slope_of_misfit(batching, A, b, lam, max_steps):
     def misfit(lam):
         solution = one_problem(batching, A, b, lam, max_steps=max_steps)
