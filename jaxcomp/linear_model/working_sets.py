@@ -99,7 +99,7 @@ class OnCPU(Engine):
     def _solve(
         self, model: Model, state: EngineState, work: Work, scores: Array | None, slots: int
     ) -> Pass:
-        solve = functools.partial(active_set.solve, slots=slots)
+        solve = functools.partial(active_set.solve, slots=slots, yields=policy.is_small(model))
 
         def mode_after(end: active_set.Outcome) -> Array:
             doubtful = end.is_lost & policy.is_small(model)

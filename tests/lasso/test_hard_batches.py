@@ -93,7 +93,8 @@ def test_gradients_through_correlated_dictionaries(name, lam, batching, rng):
     np.testing.assert_array_equal(np.sign(batch.x)[clear], signs[clear])
     _, by_matrix, by_signal = solve_and_pull(batching, A, signals, lams, weights * clear[:, None])
     assert np.max(relative_errors(by_signal, expected)[clear]) < 1e-3
-    total = matrices[clear].sum(0)
+    # The derivative is at the x returned, whose error is ε times the condition number squared.
+    total = matrices[clear].sum(0) - expected[clear].T @ (np.asarray(batch.x, float) - x)[clear]
     assert np.linalg.norm(by_matrix - total) < 1e-3 * np.linalg.norm(total)
 
 

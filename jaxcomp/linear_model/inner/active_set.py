@@ -24,6 +24,7 @@ from jaxcomp.linear_model.problem import Lasso
 # mostly leave again.
 _SHARE = 0.35
 _TIE = 8  # roundings; the active columns' errors add up in a column that they nearly span
+_COARSE = 2e-3  # the relative error in x, at which the Gram matrix is given up for `qr`
 _NOISY_ROUNDS = 8  # rounds allowed once the violations are near rounding
 
 
@@ -82,8 +83,12 @@ def solve(
     value: Array,
     work: Work,
     slots: int,
+    yields: bool = False,
 ) -> Outcome:
-    """Go from `x`, which has correlations `c`, to the minimum, or until slots or steps run out."""
+    """Go from `x`, which has correlations `c`, to the minimum, or until slots or steps run out.
+
+    If it `yields`, it also gives up once the active columns are too nearly dependent for it.
+    """
     active = ActiveSet.empty(slots, x.dtype, products.new_store(slots))
     work = work.replace(limit=jnp.minimum(work.limit, work.steps + 20 * slots))
     state = control.vary_like(_State(active, data.lam, value, work), x, c)
@@ -105,10 +110,13 @@ def solve(
         near_rounding = _score(jnp.max(keys)) < 100
         return c, keys, drift, off_minimum, noisy + jnp.int32(near_rounding)
 
+    def is_coarse(active: ActiveSet) -> Array:
+        return _is_coarse(data, active) if yields else jnp.asarray(False)
+
     def unfinished(carry: tuple[_State, tuple[Array, ...]]) -> Array:
         state, (_, keys, _, off_minimum, noisy) = carry
         wanted = off_minimum | (_score(jnp.max(keys)) > 2)
-        return wanted & (noisy <= _NOISY_ROUNDS) & _has_room(state)
+        return wanted & (noisy <= _NOISY_ROUNDS) & _has_room(state) & ~is_coarse(state.active)
 
     def one_round(carry: tuple[_State, tuple[Array, ...]]) -> tuple[_State, tuple[Array, ...]]:
         before, (_, keys, drift, off_minimum, noisy) = carry
@@ -120,18 +128,28 @@ def solve(
     first = (state, survey(state, c, jnp.int32(0)))
     state, (c, keys, _, off_minimum, _) = control.while_loop(unfinished, one_round, first)
     active = state.active
-    is_lost = (off_minimum | (_score(jnp.max(keys)) > 2)) & (active.free_slot() < slots)
+    is_lost = off_minimum | (_score(jnp.max(keys)) > 2) | is_coarse(active)
+    is_lost &= active.free_slot() < slots
     x, r = active.scatter(x.size), products.residual(active)
     return Outcome(x, r, c, state.work, is_lost, _is_tied(data, state, c))
+
+
+def _inverse_diagonal(active: ActiveSet) -> Array:
+    size = active.x.size
+    return take(active.inverse.reshape(-1), (size + 1) * lax.iota(np.int32, size))
+
+
+def _is_coarse(data: ColumnData, active: ActiveSet) -> Array:
+    """Whether rounding may move a coefficient by over `_COARSE` of the solution's size."""
+    inflation = _inverse_diagonal(active) * take(data.diagonal, jnp.maximum(active.column, 0))
+    return native.first(inflation > _COARSE / tree.epsilon(inflation)) < inflation.size
 
 
 def _is_tied(data: ColumnData, state: _State, c: Array) -> Array:
     active = state.active
     outside = (data.violation(c, state.bound, data.unit) > -_TIE) & (data.unit > 0) & (data.lam > 0)
     # Without it, an active column would be in violation by its coefficient times its pivot.
-    diagonal = take(
-        active.inverse.reshape(-1), (active.x.size + 1) * lax.iota(np.int32, active.x.size)
-    )
+    diagonal = _inverse_diagonal(active)
     margins = active.sign * active.x * take(data.unit, jnp.maximum(active.column, 0))
     inside = (active.sign != 0) & (margins < _TIE * diagonal)
     return (native.first(outside) < c.size) | (native.first(inside) < inside.size)
