@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxcomp.core import inputs
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Method
@@ -93,7 +95,7 @@ def lasso_path(
     *,
     num: int = 100,
     ratio: float = 0.01,
-    l2: Scalar = 0.0,
+    l2: Any = 0.0,
     positive: bool = False,
     intercept: bool = False,
     x0: Any = None,
@@ -111,6 +113,7 @@ def lasso_path(
             beside the intercept, if there is one.
         num: the number of points in that grid.
         ratio: its last point over its first.
+        l2: the weight of the ridge term, or one for each point.
 
     The other arguments are those of `lasso`, and `max_steps` applies to each point.
 
@@ -120,7 +123,7 @@ def lasso_path(
     ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
     """
     given, jit = arguments.gather(
-        A, b, l2=l2, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
+        A, b, l2=0.0, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
     )
     fractions, n = None, given.A.shape[1]
     if lams is None:
@@ -129,6 +132,9 @@ def lasso_path(
         lams = arguments.as_weights("lams", lams)
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
             raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
+    given = given.replace(l2=arguments.as_weights("l2", l2))
+    if jnp.shape(given.l2) not in ((), (points := len(fractions if lams is None else lams),)):
+        raise ValueError(f"l2 must be a scalar or have shape ({points},), got {jnp.shape(l2)}")
     inputs.enforce(*given.requirements(lams, "lams"))
     options = Options.of(max_steps, history, progress=False)
     solution = jit(solve.path)(given, lams, fractions, options, as_solver(linear_solver))

@@ -6,24 +6,26 @@ Compilation is nearly all of the time here, so the problems are chosen to share 
 import tracemalloc
 import warnings
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler, scale
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler, scale
 from sklearn.utils.estimator_checks import (
     check_dataframe_column_names_consistency,
     check_estimator,
 )
 
-from jaxcomp.sklearn import ElasticNet, Lasso, LassoCV, SparseLogisticRegression
+from jaxcomp.sklearn import ElasticNet, ElasticNetCV, GroupLasso, Lasso, LassoCV, MultiTaskLasso, SparseLogisticRegression, SparseLogisticRegressionCV, SparsePoissonRegression
 from jaxcomp.sklearn.design import Design
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -35,6 +37,13 @@ COUNTS = np.random.default_rng(0).integers(0, 3, len(Y))
 EXACT = {"tol": 1e-13, "max_iter": 10**6}
 GRID = {"alphas": 12, "cv": 3}
 ESTIMATORS = [Lasso(), ElasticNet(), LassoCV(**GRID), SparseLogisticRegression()]
+FURTHER = [
+    ElasticNetCV(**GRID),
+    MultiTaskLasso(),
+    GroupLasso(),
+    SparsePoissonRegression(0.01),
+    SparseLogisticRegressionCV(Cs=[0.1, 1.0, 10.0], cv=3),
+]
 each_estimator = pytest.mark.parametrize("model", ESTIMATORS, ids=lambda e: type(e).__name__)
 each_format = pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
 
@@ -56,7 +65,7 @@ def assert_same_fit(ours, theirs, tolerance):
     assert_allclose(ours.intercept_, theirs.intercept_, rtol=tolerance, atol=tolerance)
 
 
-@each_estimator
+@pytest.mark.parametrize("model", ESTIMATORS + FURTHER, ids=lambda e: type(e).__name__)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.slow
 def test_scikit_learns_checks(model):
@@ -261,8 +270,94 @@ def test_warm_start(model):
     model, y = clone(model).set_params(warm_start=True), target_for(model)
     cold = np.max(model.fit(X, y).n_iter_)
     assert np.max(model.fit(X, y).n_iter_) < cold / 4
-    with pytest.raises(ValueError, match="warm_start"):
-        model.fit(X[:, :3], y)
+    assert_same_fit(model.fit(X[:, :3], y), clone(model).fit(X[:, :3], y), 1e-12)
+
+
+def test_a_warm_start_with_fewer_classes_is_cold():
+    features, y = scale(WINE[0]), WINE[1]
+    model = SparseLogisticRegression(warm_start=True).fit(features, y)
+    assert_same_fit(model.fit(features, y > 0), clone(model).fit(features, y > 0), 1e-12)
+
+
+def test_raw_quadratic_features_give_no_warning(dtype):
+    features, y = (part[:250] for part in datasets.load_diabetes(return_X_y=True, scaled=False))
+    features = PolynomialFeatures(include_bias=False).fit_transform(features[:, :6])
+    fit = Lasso(1.0).fit(features.astype(dtype), y)
+    value = np.mean((y - fit.predict(features)) ** 2) / 2 + abs(fit.coef_).sum()
+    assert_allclose(value, 1668.048388, rtol=1e-9 if dtype == np.float64 else 1e-5)
+
+
+def test_nearly_separable_classes_reach_the_minimum():
+    features, y = (part[:100] for part in datasets.load_iris(return_X_y=True))
+    fit = SparseLogisticRegression(C=1e6).fit(features, y)
+    losses = np.logaddexp(0, (1 - 2 * y) * fit.decision_function(features))
+    assert_allclose(1e6 * losses.sum() + abs(fit.coef_).sum(), 27.753, rtol=1e-4)
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        SparseLogisticRegression(C=np.inf).fit(features, y)
+
+
+def test_elastic_net_cross_validation_is_scikit_learns():
+    options = GRID | {"l1_ratio": [0.5, 0.99]}
+    ours = ElasticNetCV(**options).fit(X, Y)
+    theirs = linear_model.ElasticNetCV(**options, **EXACT).fit(X, Y)
+    assert_allclose(ours.alphas_, theirs.alphas_, rtol=1e-12)
+    assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-7)
+    assert ours.l1_ratio_ == theirs.l1_ratio_
+    assert_same_fit(ours, theirs, 1e-7)
+
+
+def test_metadata_is_routed_to_the_splitter():
+    groups, options = np.arange(len(Y)) % 7, GRID | {"cv": GroupKFold(3)}
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), LassoCV(**options)).fit(X, Y, groups=groups)
+        theirs = linear_model.LassoCV(**options, **EXACT).fit(scale(X), Y, groups=groups)
+    assert_allclose(pipeline[-1].mse_path_, theirs.mse_path_, rtol=1e-8)
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        LassoCV().fit(X, Y, other=groups)
+
+
+def test_scikit_learns_other_options_change_nothing():
+    options = {"precompute": True, "copy_X": False, "selection": "random", "random_state": 1}
+    fit = Lasso(5.0, n_jobs=2, verbose=1, **options).fit(X, Y, check_input=False)
+    assert_array_equal(fit.sparse_coef_.toarray()[0], Lasso(5.0).fit(X, Y).coef_)
+
+
+def test_multi_task_is_scikit_learns():
+    features, targets = X[:, 3:], X[:, :3]
+    ours = MultiTaskLasso(2.0).fit(features, targets)
+    assert_same_fit(ours, linear_model.MultiTaskLasso(2.0, **EXACT).fit(features, targets), 1e-5)
+    assert 0 < np.count_nonzero(ours.coef_[0]) < 7
+
+
+def test_groups_in_every_form_agree_with_cvxpy():
+    sizes, weights = [2, 2, 6], [1.0, 0.0, 2.0]
+    lists = [[0, 1], [2, 3], [4, 5, 6, 7, 8, 9]]
+    w, c = cp.Variable(10), cp.Variable()
+    penalty = sum(p * cp.norm(w[g]) for p, g in zip(weights, lists, strict=True))
+    least = cp.Problem(cp.Minimize(cp.sum_squares(X @ w + c - Y) / 400 + 50 * penalty)).solve()
+    for groups in (sizes, lists, list("aabbcccccc")):
+        fit = GroupLasso(groups, 50.0, weights=weights).fit(X, Y)
+        w.value = fit.coef_
+        assert_allclose(np.mean((fit.predict(X) - Y) ** 2) / 2 + 50 * penalty.value, least, 1e-7)
+        assert not fit.coef_[:2].any()
+
+
+def test_poisson_ridge_is_scikit_learns():
+    ours = SparsePoissonRegression(0.5, l1_ratio=0).fit(X, Y, COUNTS)
+    theirs = linear_model.PoissonRegressor(alpha=0.5, solver="newton-cholesky", tol=1e-12)
+    assert_same_fit(ours, theirs.fit(X, Y, COUNTS), 1e-5)
+    assert_allclose(ours.score(X, Y), theirs.score(X, Y), rtol=1e-6)
+
+
+def test_logistic_cross_validation_is_a_grid_search():
+    features, y, Cs = scale(X), Y > 140, [0.03, 0.3, 100.0]
+    options = {"cv": 3, "scoring": "neg_log_loss"}
+    ours = SparseLogisticRegressionCV(Cs=Cs, **options).fit(features, y)
+    saga = linear_model.LogisticRegression(l1_ratio=1, solver="saga", tol=1e-9, max_iter=10**5)
+    theirs = GridSearchCV(saga, {"C": Cs}, **options).fit(features, y)
+    assert_allclose(ours.scores_.mean(axis=(0, 1)), theirs.cv_results_["mean_test_score"], 1e-5)
+    assert theirs.best_params_ == {"C": ours.C_}
+    assert_same_fit(ours, theirs.best_estimator_, 1e-4)
 
 
 def test_search_over_a_pipeline_compiles_nothing_new(caplog):
@@ -312,6 +407,12 @@ def test_one_warning_and_it_is_scikit_learns(model):
         (LassoCV, "alphas", []),
         (LassoCV, "alphas", [1, -1]),
         (LassoCV, "cv", []),
+        (ElasticNetCV, "l1_ratio", [0.5, 2]),
+        (Lasso, "selection", "greedy"),
+        (GroupLasso, "groups", 3),
+        (GroupLasso, "groups", [[0, 1], [1, 2]]),
+        (GroupLasso, "weights", [1.0]),
+        (SparseLogisticRegressionCV, "Cs", [1, -1]),
         (SparseLogisticRegression, "C", 0),
         (SparseLogisticRegression, "class_weight", "even"),
         (SparseLogisticRegression, "class_weight", {0: -1}),

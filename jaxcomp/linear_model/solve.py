@@ -82,12 +82,14 @@ def path(
             fractions, fixed.l2.dtype
         )
     lams = lams.astype(fixed.l2.dtype)
+    weights = lams, jnp.broadcast_to(lasso.l2, len(lams))
     linear, tol = fixed.A.is_valid(), jnp.asarray(given.tol, fixed.l2.dtype)
 
-    def one_point(start: engine.Start, lam: Array) -> tuple[engine.Start, Any]:
-        valid = inputs.satisfied(given.requirements(lam)) & linear
-        baseline = Baseline.of(fixed.replace(lam=lam), tol)
-        problem = fixed.replace(lam=lam, b=baseline.b)
+    def one_point(start: engine.Start, at: tuple[Array, Array]) -> tuple[engine.Start, Any]:
+        lam, l2 = at
+        valid = inputs.satisfied(given.replace(l2=l2).requirements(lam)) & linear
+        baseline = Baseline.of(fixed.replace(lam=lam, l2=l2), tol)
+        problem = fixed.replace(lam=lam, l2=l2, b=baseline.b)
         last, here = start.point(fixed), start
         if baseline.shift is not None:
             # A column that was free at the last point may be barred at this one.
@@ -101,12 +103,14 @@ def path(
         following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
         return following, (solution, result.r, proof)
 
-    _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(lams))
+    _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(weights))
 
-    def finish(lam: Array, solution: Solution, r: Array, proof: Certificate) -> LassoSolution:
-        return _finish(lasso.replace(lam=lam), means, solution, r, proof, solver, given.batching)
+    def finish(lam: Array, l2: Array, *found: Any) -> LassoSolution:
+        solution, r, proof = found
+        problem = lasso.replace(lam=lam, l2=l2)
+        return _finish(problem, means, solution, r, proof, solver, given.batching)
 
-    return LassoPath(**vars(jax.vmap(finish)(lams, *found)), lams=lams)
+    return LassoPath(**vars(jax.vmap(finish)(*weights, *found)), lams=lams)
 
 
 class _Means(Struct):

@@ -102,6 +102,8 @@ def centre(A: Operator, dtype: np.dtype) -> tuple[Operator, Array]:
     if isinstance(A, Dense):
         matrix, means = centre_array(A.matrix, int(A.transposed))
         return A.replace(matrix=matrix), means
+    if isinstance(A, Centred):
+        return A, jnp.zeros(A.shape[1], dtype)
     ones = jnp.ones(A.shape[0], dtype)
     if isinstance(A, Sparse):
         return centre_sparse(A, ones, ones)

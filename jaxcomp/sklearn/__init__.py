@@ -5,7 +5,19 @@ import importlib.util
 if importlib.util.find_spec("sklearn") is None:
     raise ImportError("jaxcomp.sklearn needs scikit-learn: install the extra `sklearn`")
 
-from jaxcomp.sklearn.logistic import SparseLogisticRegression
-from jaxcomp.sklearn.regression import ElasticNet, Lasso, LassoCV
+from jaxcomp.sklearn.grouped import GroupLasso, MultiTaskLasso
+from jaxcomp.sklearn.logistic import SparseLogisticRegression, SparseLogisticRegressionCV
+from jaxcomp.sklearn.poisson import SparsePoissonRegression
+from jaxcomp.sklearn.regression import ElasticNet, ElasticNetCV, Lasso, LassoCV
 
-__all__ = ["ElasticNet", "Lasso", "LassoCV", "SparseLogisticRegression"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GroupLasso",
+    "Lasso",
+    "LassoCV",
+    "MultiTaskLasso",
+    "SparseLogisticRegression",
+    "SparseLogisticRegressionCV",
+    "SparsePoissonRegression",
+]

@@ -1,11 +1,18 @@
-"""What the estimators share: checks of their input, precision, scores and warnings."""
+"""What the estimators share: parameters, checks of their input, precision, scores and warnings.
 
+Estimators are dataclasses, so that a parameter is declared once and inherited. Its default is then
+an attribute of the class, which also serves a pickle that predates the parameter.
+"""
+
+import dataclasses
 import numbers
 import warnings
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import scipy.sparse
+import sklearn
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_array, check_scalar
@@ -17,15 +24,35 @@ from jaxcomp.core.solution import Status, describe_statuses
 FLOATS = [np.float64, np.float32]
 
 
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
 class LinearModel(BaseEstimator):
-    """An estimator whose scores are X @ coef_.T + intercept_."""
+    """An estimator whose scores are X @ coef_.T + intercept_.
 
-    fit_intercept: bool
-    max_iter: int
-    tol: float | None
-    penalty_weights: Any
+    Args:
+        fit_intercept: fit an unpenalised intercept.
+        max_iter: the limit on the solver's iterations.
+        tol: the duality gap to reach, relative to the loss without features.
+        precompute, copy_X, selection, random_state, n_jobs, verbose: scikit-learn's; no effect.
+    """
+
+    fit_intercept: bool = True
+    max_iter: int = 100_000
+    tol: float | None = None
+    precompute: Any = False
+    copy_X: bool = True
+    selection: str = "cyclic"
+    random_state: Any = None
+    n_jobs: int | None = None
+    verbose: int = 0
     # By X's type. In float64, scikit-learn expects equivalent data to give nine equal decimals.
-    _default_tols: ClassVar[dict[str, float]]
+    _default_tols: ClassVar[dict[str, float]] = {"float32": 1e-5, "float64": 1e-11}
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a CSR matrix, with a row for each target."""
+        as_array = sklearn.get_config().get("sparse_interface") == "sparray"
+        kind = scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix
+        return kind(np.atleast_2d(self.coef_))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -37,12 +64,15 @@ class LinearModel(BaseEstimator):
         X = validate_data(self, X, accept_sparse=["csr", "csc"], dtype=FLOATS, reset=False)
         return X @ self.coef_.T + self.intercept_
 
-    def _check_options(self, *flags: str) -> None:
-        for name in ("fit_intercept", *flags):
-            check_scalar(getattr(self, name), name, (bool, np.bool_))
+    def _check_options(self) -> None:
+        for name in ("fit_intercept", "copy_X", "warm_start", "positive", "refit"):
+            check_scalar(getattr(self, name, False), name, (bool, np.bool_))
         check_scalar(self.max_iter, "max_iter", numbers.Integral, min_val=1)
-        if self.tol is not None:
-            require_number(inputs.finite_non_negative("tol", self.tol))
+        if self.selection not in ("cyclic", "random"):
+            raise ValueError(f"selection must be 'cyclic' or 'random', got {self.selection!r}")
+        for name in ("tol", "alpha"):
+            if (value := getattr(self, name, 0)) is not None or name == "alpha":
+                require_number(inputs.finite_non_negative(name, value))
 
     def _limits(self, dtype: np.dtype) -> dict[str, Any]:
         """The solvers' `tol` and `max_steps`, in types that never cause a new compilation."""
@@ -51,23 +81,16 @@ class LinearModel(BaseEstimator):
         return {"tol": tol, "max_steps": steps}
 
     def _l1_weights(self, strengths: Any) -> np.ndarray:
-        """Each of `strengths` times each feature's penalty weight. Infinity bars even at zero."""
-        weights = np.ones(self.n_features_in_)
-        if self.penalty_weights is not None:
-            weights = as_vector("penalty_weights", self.penalty_weights, self.n_features_in_)
-            inputs.enforce(inputs.non_negative("penalty_weights", weights))
-        barred = np.isinf(weights)
-        return np.where(barred, np.inf, np.multiply.outer(strengths, np.where(barred, 0, weights)))
+        """Each of `strengths` times each feature's penalty weight."""
+        return scaled_weights(
+            "penalty_weights", self.penalty_weights, self.n_features_in_, strengths
+        )
 
-    def _start(self, shape: tuple[int, int]) -> np.ndarray | None:
-        """The last fit's coefficients, if this one is to start from them."""
-        if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
-            return None
-        if (start := np.atleast_2d(self.coef_)).shape != shape:
-            raise ValueError(
-                f"warm_start has coefficients of shape {start.shape}, but this fit needs {shape}"
-            )
-        return start
+    def _start(self, outputs: int) -> np.ndarray:
+        """The last fit's coefficients under `warm_start`, if they have this fit's shape."""
+        zeros = np.zeros((outputs, self.n_features_in_))
+        last = np.atleast_2d(getattr(self, "coef_", zeros))
+        return last if self.warm_start and last.shape == zeros.shape else zeros
 
     def _report(self, status: np.ndarray) -> None:
         """Raise if a solve gave no answer, and warn if one fell short of the tolerance."""
@@ -80,7 +103,7 @@ class LinearModel(BaseEstimator):
         if np.any(status == Status.MAX_STEPS):
             advice = "Raise max_iter, loosen tol, or strengthen the penalty."
         if np.any(status == Status.NO_MINIMUM):
-            advice = "The classes are separable, so there is no minimum: add a penalty."
+            advice = "There is no minimum, as when classes are separable: add a penalty."
         message = f"{name} did not converge: {describe_statuses(np.squeeze(status))}. {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
@@ -96,9 +119,17 @@ def require_number(requirement: inputs.Requirement) -> None:
     inputs.enforce(requirement)
 
 
-def require_fraction(name: str, value: Any) -> None:
-    """Raise unless a parameter is in [0, 1]."""
-    require_number(inputs.Requirement(name, value, lambda v: (v >= 0) & (v <= 1), "in [0, 1]"))
+def fraction(name: str, value: Any) -> inputs.Requirement:
+    """The requirement that a parameter is in [0, 1]."""
+    return inputs.Requirement(name, value, lambda v: (v >= 0) & (v <= 1), "in [0, 1]")
+
+
+def scaled_weights(name: str, weights: Any, size: int, strengths: Any) -> np.ndarray:
+    """Each of `strengths` times `size` weights, which default to 1. Infinity bars even at zero."""
+    weights = np.ones(size) if weights is None else as_vector(name, weights, size)
+    inputs.enforce(inputs.non_negative(name, weights))
+    barred = np.isinf(weights)
+    return np.where(barred, np.inf, np.multiply.outer(strengths, np.where(barred, 0, weights)))
 
 
 def as_vector(name: str, value: Any, size: int | None = None) -> np.ndarray:

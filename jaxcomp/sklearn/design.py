@@ -29,21 +29,14 @@ class Design(NamedTuple):
     means: np.ndarray
 
     @staticmethod
-    def of(
-        X: Any, shares: np.ndarray, row_scales: np.ndarray, centre: bool, least_rows: int = 256
-    ) -> "Design":
+    def of(X: Any, shares: np.ndarray, row_scales: np.ndarray, centre: bool) -> "Design":
         """From an array or a CSC matrix. The means weigh the rows by `shares`, which sum to 1."""
         build = _sparse if scipy.sparse.issparse(X) else _dense
-        return build(X, shares, row_scales, centre, _padded_shape(X.shape, least_rows))
+        return build(X, shares, row_scales, centre, _padded_shape(X.shape))
 
-    @property
-    def is_small(self) -> bool:
-        """Whether more padding costs nothing that matters."""
-        return self.A.shape[0] * self.A.shape[1] <= _SMALL
-
-    def by_row(self, values: np.ndarray, dtype: Any) -> np.ndarray:
+    def by_row(self, values: np.ndarray, dtype: Any, fill: Any = 0.0) -> np.ndarray:
         """Values with X's rows on the last axis, padded to A's."""
-        return _pad(values, self.A.shape[0], dtype)
+        return _pad(values, self.A.shape[0], dtype, fill)
 
     def by_column(self, values: np.ndarray, dtype: Any, fill: float = 0.0) -> np.ndarray:
         """Values with X's columns on the last axis, padded to A's."""
@@ -63,9 +56,9 @@ def centred(values: np.ndarray, shares: np.ndarray, out: np.ndarray) -> np.ndarr
     return origin.astype(np.float64) + rest
 
 
-def _padded_shape(shape: tuple[int, int], least_rows: int) -> tuple[int, int]:
+def _padded_shape(shape: tuple[int, int]) -> tuple[int, int]:
     m, n = shape
-    rows, columns = _power_of_two(m, least_rows), _power_of_two(n, 32)
+    rows, columns = _power_of_two(m, 256), _power_of_two(n, 32)
     if rows * columns <= _SMALL:
         return rows, columns
     # At most a sixteenth more rows, which is enough for folds that differ by one to agree.
@@ -77,7 +70,7 @@ def _power_of_two(size: int, least: int) -> int:
     return max(1 << (size - 1).bit_length(), least)
 
 
-def _pad(values: np.ndarray, size: int, dtype: Any, fill: float = 0.0) -> np.ndarray:
+def _pad(values: np.ndarray, size: int, dtype: Any, fill: Any = 0.0) -> np.ndarray:
     padded = np.full((*values.shape[:-1], size), fill, dtype)
     padded[..., : values.shape[-1]] = values
     return padded

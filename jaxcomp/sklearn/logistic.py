@@ -1,107 +1,31 @@
-"""Penalised logistic regression, on `minimize`."""
+"""Penalised logistic regression, on `glm` and `glm_path`."""
 
-from typing import Any, NamedTuple, Self
+import dataclasses
+import numbers
+from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import get_scorer
+from sklearn.utils import check_scalar, metadata_routing
 from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from jaxcomp import losses, prox
+from jaxcomp import losses
 from jaxcomp.core import inputs
-from jaxcomp.minimize import minimize
-from jaxcomp.operators.base import Operator
-from jaxcomp.sklearn import base
-from jaxcomp.sklearn.design import Design
-
-_NEVER = -1e30  # a logit whose probability is exactly zero, but that can be multiplied by zero
+from jaxcomp.sklearn import base, search
+from jaxcomp.sklearn.problems import Fits, Generalised, Weights
 
 
-class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
-    """Minimise C·Σ log-loss + ρ·Σ pⱼ|wⱼ| + ½(1 − ρ)·‖w‖²; multinomial for three classes or more.
-
-    Args:
-        C: the inverse of the penalty's strength. Infinity is no penalty.
-        l1_ratio: ρ, the share of the penalty that is L1.
-        penalty_weights: p, one for each feature. Zero frees a feature of the L1 term, and infinity
-            leaves it out of the model. `None` is all ones.
-        fit_intercept: fit unpenalised intercepts.
-        class_weight: a dict from class to weight, or "balanced" to give the classes equal totals.
-        max_iter: the limit on the solver's iterations.
-        tol: the `tol` of `jaxcomp.minimize`; `None` is 1e-10 in float64 and 4e-6 in float32.
-        warm_start: start from the last fit.
-
-    Attributes:
-        classes_: the labels that have any weight, sorted.
-        coef_: w, of shape (1, features) for two classes, and otherwise (classes, features).
-        intercept_: one for each row of `coef_`. Those of a multinomial model sum to zero.
-        n_iter_: the iterations taken, in an array of shape (1,).
-
-    >>> X, y = [[-2.0, 1.0], [-1.0, 0.0], [1.0, 1.0], [2.0, 0.0]], ["no", "no", "yes", "yes"]
-    >>> model = SparseLogisticRegression().fit(X, y)
-    >>> model.predict([[3.0, 0.0]]).tolist(), (model.coef_ != 0).tolist()
-    (['yes'], [[True, False]])
-    """
-
-    _default_tols = {"float32": 4e-6, "float64": 1e-10}
-
-    def __init__(
-        self,
-        C: float = 1.0,
-        *,
-        l1_ratio: float = 1.0,
-        penalty_weights: Any = None,
-        fit_intercept: bool = True,
-        class_weight: Any = None,
-        max_iter: int = 10_000,
-        tol: float | None = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.C = C
-        self.l1_ratio = l1_ratio
-        self.penalty_weights = penalty_weights
-        self.fit_intercept = fit_intercept
-        self.class_weight = class_weight
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to dense or sparse X, and labels of any type."""
-        self._check_options("warm_start")
-        base.require_number(inputs.Requirement("C", self.C, lambda v: v > 0, "positive"))
-        base.require_fraction("l1_ratio", self.l1_ratio)
-        X, y = validate_data(self, X, y, accept_sparse="csc", dtype=base.FLOATS)
-        check_classification_targets(y)
-        classes, labels, weights = self._encode(y, base.as_sample_weight(sample_weight, len(y)))
-        strength, shares = 1 / (self.C * weights.sum()), weights / weights.sum()
-        # Centring changes only the meaning of the intercept, and uncouples it from the rest.
-        design = Design.of(X, shares, np.sign(shares), self.fit_intercept, least_rows=512)
-        start = self._first_guess(design, np.bincount(labels, shares))
-        # The intercept is the coefficient of a last column, which is free or else barred.
-        l1 = design.by_column(self._l1_weights(strength * self.l1_ratio), X.dtype, np.inf)
-        l1 = np.append(l1, 0 if self.fit_intercept else np.inf).astype(X.dtype)
-        l2 = np.append(np.full(l1.size - 1, strength * (1 - self.l1_ratio)), 0).astype(X.dtype)
-        # Small problems share a program whatever their number of classes.
-        spare = -len(start) % 4 if design.is_small else 0
-        is_class = np.repeat([len(classes) == 2, True, False], [1, len(start), spare])
-        labels = design.by_row(labels + (len(classes) > 2), np.int32)
-        data = _Data(design.A, labels, design.by_row(shares, X.dtype), is_class)
-        with base.precision_of(X):
-            padded = np.pad(start, ((0, spare), (0, 0))).astype(X.dtype)
-            found = _solve(padded, l1, l2, data, **self._limits(X.dtype))
-        x, num_steps, status = map(np.array, found)
-        self._report(status)
-        self.classes_, self.coef_ = classes, x[: len(start), : X.shape[1]].copy()
-        intercept = x[: len(start), -1] - self.coef_ @ design.means
-        self.intercept_ = (intercept - (len(classes) > 2) * intercept.mean()).astype(X.dtype)
-        self.n_iter_ = num_steps.reshape(1)
-        return self
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
+class _Classifier(ClassifierMixin, base.LinearModel):
+    penalty_weights: Any = None
+    class_weight: Any = None
+    max_iter: int = 10_000
+    solver: str | None = None
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of `classes_[1]` for two classes, and otherwise a score for each class."""
@@ -125,8 +49,12 @@ class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
         scores = self._scores(X)
         return np.pad(scores, ((0, 0), (1, 0))) if scores.shape[1] == 1 else scores
 
-    def _encode(self, y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The classes, each row's index among them, and each row's weight with its class's."""
+    def _checked(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+        """X, y, and each row's weight with its class's. It sets `classes_`."""
+        self._check_options()
+        X, y = validate_data(self, X, y, accept_sparse="csc", dtype=base.FLOATS)
+        check_classification_targets(y)
+        weights = base.as_sample_weight(sample_weight, len(y))
         classes, labels = np.unique(y, return_inverse=True)
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(labels, weights)
@@ -139,51 +67,160 @@ class SparseLogisticRegression(ClassifierMixin, base.LinearModel):
         present = np.bincount(labels, weights) > 0
         if present.sum() < 2:
             raise ValueError(f"y must have 2 classes with weight, got {present.sum()} class")
-        return classes[present], np.maximum(np.cumsum(present) - 1, 0)[labels], weights
+        self.classes_ = classes[present]
+        return X, y, weights
 
-    def _first_guess(self, design: Design, priors: np.ndarray) -> np.ndarray:
-        """The last fit under `warm_start`, and otherwise the best model without features."""
-        logs = np.log(priors)
-        intercept = np.diff(logs) if len(logs) == 2 else logs - logs.mean()
-        shape = (len(intercept), len(design.means))
-        if (coef := self._start(shape)) is None:
-            coef = np.zeros(shape)
-        else:
-            intercept = self.intercept_ + coef @ design.means
-        return np.column_stack([design.by_column(coef, float), intercept * self.fit_intercept])
+    def _problem(self, X: Any, y: np.ndarray, weights: np.ndarray) -> Generalised:
+        targets = np.where(weights > 0, y, self.classes_[0])[:, None] == self.classes_
+        if len(self.classes_) == 2:
+            return Generalised(self, losses.logistic, X, targets[:, 1], weights)
+        return Generalised(self, losses.multinomial, X, targets, weights)
+
+    def _penalty(self, strength: float, ratio: float) -> Weights:
+        return Weights(self._l1_weights(strength * ratio), strength * (1 - ratio))
+
+    def _keep(self, coef: np.ndarray, intercept: np.ndarray) -> Self:
+        self.coef_, self.intercept_ = coef, intercept - (len(coef) > 1) * intercept.mean()
+        return self
 
 
-class _Data(NamedTuple):
-    """The logits are a zero and then the scores. Two classes use that zero, and more do not.
+@dataclasses.dataclass(repr=False, eq=False)
+class SparseLogisticRegression(_Classifier):
+    """Minimise C·Σ log-loss + ρ·Σ pⱼ|wⱼ| + ½(1 − ρ)·‖w‖²; multinomial for three classes or more.
+
+    Args:
+        C: the inverse of the penalty's strength. Infinity is no penalty.
+        l1_ratio: ρ, the share of the penalty that is L1.
+        penalty_weights: p, one for each feature. Zero frees a feature of the L1 term, and infinity
+            leaves it out of the model. `None` is all ones.
+        fit_intercept: fit unpenalised intercepts.
+        class_weight: a dict from class to weight, or "balanced" to give the classes equal totals.
+        max_iter: the limit on the solver's iterations.
+        tol: the `tol` of `jaxcomp.glm`; `None` is 1e-11 in float64 and 1e-5 in float32.
+        warm_start: start from the last fit.
+        solver, precompute, copy_X, selection, random_state, n_jobs, verbose: no effect.
 
     Attributes:
-        A: the centred features.
-        labels: each row's place among the logits.
-        shares: each row's weight.
-        is_class: which logits are in use.
+        classes_: the labels that have any weight, sorted.
+        coef_: w, of shape (1, features) for two classes, and otherwise (classes, features).
+        intercept_: one for each row of `coef_`. Those of a multinomial model sum to zero.
+        n_iter_: the iterations taken, in an array of shape (1,).
+
+    >>> X, y = [[-2.0, 1.0], [-1.0, 0.0], [1.0, 1.0], [2.0, 0.0]], ["no", "no", "yes", "yes"]
+    >>> model = SparseLogisticRegression().fit(X, y)
+    >>> model.predict([[3.0, 0.0]]).tolist(), (model.coef_ != 0).tolist()
+    (['yes'], [[True, False]])
     """
 
-    A: Operator
-    labels: Any
-    shares: Any
-    is_class: Any
+    C: float = 1.0
+    _: dataclasses.KW_ONLY
+    l1_ratio: float = 1.0
+    warm_start: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to dense or sparse X, and labels of any type."""
+        base.require_number(inputs.Requirement("C", self.C, lambda v: v > 0, "positive"))
+        base.require_number(base.fraction("l1_ratio", self.l1_ratio))
+        X, y, weights = self._checked(X, y, sample_weight)
+        problem = self._problem(X, y, weights)
+        penalty = self._penalty(1 / (self.C * weights.sum()), self.l1_ratio)
+        fits = problem.solve(penalty, self._start(problem.y.shape[1]))
+        self._report(fits.status)
+        self.n_iter_ = fits.num_steps
+        return self._keep(fits.coef[0], fits.intercept[0])
 
 
-def _loss(scaled: Array, units: Array, data: _Data) -> Array:
-    x = scaled * units[None]
-    scores = jax.vmap(data.A.forward, out_axes=1)(x[:, :-1]) + x[None, :, -1]
-    logits = jnp.where(data.is_class[None], jnp.pad(scores, ((0, 0), (1, 0))), _NEVER)
-    # The losses take a matrix and not an operator, so the logits go in as the features.
-    identity = jnp.eye(logits.shape[1], dtype=logits.dtype)
-    return losses.multinomial(identity, logits, data.labels, data.shares)
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
+class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
+    """`SparseLogisticRegression` at the C and the ρ with the best cross-validated score.
 
+    Args:
+        Cs: the values of C to try, or the number of them in a geometric grid from 1e-4 to 1e4.
+        l1_ratios: the values of ρ to try.
+        cv: a number of stratified folds, a splitter, or (train, test) pairs. `None` is five folds.
+        scoring: a scorer or its name, which `score` uses too. `None` is accuracy.
+        refit: fit to all of X at the best penalty. Otherwise average each fold's best.
 
-# Under `jit` the solver leaves warnings to its caller.
-@jax.jit
-def _solve(start: Array, l1: Array, l2: Array, data: _Data, **limits: Any) -> tuple[Array, ...]:
-    # In these units every feature has a mean square of one, and the gradient has no scale.
-    squares = data.A.squared_norms() / jnp.count_nonzero(data.shares).astype(start.dtype)
-    units = jnp.pad(jnp.where(squares > 0, squares, 1) ** -0.5, (0, 1), constant_values=1)
-    penalty = prox.elastic_net(l1 * units, l2 * units**2)
-    found = minimize(_loss, start / units[None], penalty, args=(units, data), **limits)
-    return found.x * units[None], found.num_steps, found.status
+    The other arguments and attributes are those of `SparseLogisticRegression`.
+
+    Attributes:
+        C_, l1_ratio_: those chosen. Of equal scores, the least C wins.
+        Cs_, l1_ratios_: those tried, `Cs_` in increasing order.
+        scores_, n_iter_: of shape (folds, ratios, Cs).
+        coefs_paths_: for each of those, `coef_` with any intercept as a last column.
+    """
+
+    Cs: Any = 10
+    l1_ratios: Any = (1.0,)
+    scoring: Any = None
+    refit: bool = True
+    __metadata_request__score: ClassVar = {"sample_weight": metadata_routing.UNUSED}
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **metadata: Any
+    ) -> Self:
+        """Choose the penalty. `groups` goes to the splitter, and `metadata` to it or the scorer."""
+        routed = self._route("fit", sample_weight=sample_weight, groups=groups, **metadata)
+        Cs, ratios = self._grid(), search.as_ratios("l1_ratios", self.l1_ratios)
+        X, y, weights = self._checked(X, y, sample_weight)
+        folds = self._folds(X, y, weights, routed)
+        paths: list[Fits] = []
+        scores = []
+        for inside, test in folds:
+            if np.unique(y[inside > 0]).size < self.classes_.size:
+                raise ValueError("cv has a fold whose training rows lack one of the classes")
+            problem = self._problem(X, y, inside)
+            for ratio in ratios:
+                paths.append(problem.solve(self._penalty(1 / inside.sum(), ratio), None, 1 / Cs))
+                scores.append(self._score_path(paths[-1], X, y, test, routed["scorer"]["score"]))
+        shape = len(folds), len(ratios), len(Cs)
+        tried = Fits(*(np.reshape(v, shape + v[0].shape[1:]) for v in zip(*paths, strict=True)))
+        self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, np.reshape(scores, shape)
+        self.n_iter_, self.coefs_paths_ = tried.num_steps, tried.coef
+        if self.fit_intercept:
+            self.coefs_paths_ = np.concatenate([tried.coef, tried.intercept[..., None]], axis=-1)
+
+        totals = self.scores_.sum(axis=0, keepdims=True) if self.refit else self.scores_
+        j, i = np.divmod(totals.swapaxes(1, 2).reshape(len(totals), -1).argmax(axis=1), len(ratios))
+        self.C_, self.l1_ratio_ = float(Cs[j].mean()), float(ratios[i].mean())
+        if self.refit:  # A path that stays in one place needs no other compilation.
+            penalty = self._penalty(1 / weights.sum(), self.l1_ratio_)
+            fits = self._problem(X, y, weights).solve(penalty, None, 0 * Cs + 1 / self.C_).first()
+        else:
+            fits = Fits(*(field[np.arange(len(folds)), i, j] for field in tried))
+        self._report(np.append(tried.status, fits.status))
+        return self._keep(fits.coef.mean(axis=0), fits.intercept.mean(axis=0))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **metadata: Any) -> float:
+        """The score by `scoring`."""
+        routed = self._route("score", sample_weight=sample_weight, **metadata)
+        return self._scorer()(self, X, y, **routed["scorer"]["score"])
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """`fit` passes metadata on to the splitter and the scorer, and `score` to the scorer."""
+        calls = (
+            MethodMapping().add(caller="fit", callee="score").add(caller="score", callee="score")
+        )
+        return super().get_metadata_routing().add(scorer=self._scorer(), method_mapping=calls)
+
+    def _scorer(self) -> Any:
+        return get_scorer("accuracy" if self.scoring is None else self.scoring)
+
+    def _grid(self) -> np.ndarray:
+        if isinstance(self.Cs, numbers.Integral):
+            return np.logspace(-4, 4, int(check_scalar(self.Cs, "Cs", numbers.Integral, min_val=1)))
+        Cs = np.sort(base.as_vector("Cs", self.Cs))
+        inputs.enforce(inputs.positive("Cs", Cs))
+        return Cs
+
+    def _score_path(
+        self, fits: Fits, X: Any, y: np.ndarray, test: np.ndarray, metadata: dict[str, Any]
+    ) -> list[float]:
+        model, scorer, X = SparseLogisticRegression(), self._scorer(), X[test]
+        model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
+        held_out = {
+            name: np.asarray(value)[test] if np.shape(value)[:1] == y.shape else value
+            for name, value in metadata.items()
+        }
+        points = zip(fits.coef, fits.intercept, strict=True)
+        return [scorer(model._keep(*point), X, y[test], **held_out) for point in points]
