@@ -133,7 +133,8 @@ def lasso_path(
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
             raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
     given = given.replace(l2=arguments.as_weights("l2", l2))
-    if jnp.shape(given.l2) not in ((), (points := len(fractions if lams is None else lams),)):
+    points = num if lams is None else len(lams)
+    if jnp.shape(given.l2) not in ((), (points,)):
         raise ValueError(f"l2 must be a scalar or have shape ({points},), got {jnp.shape(l2)}")
     inputs.enforce(*given.requirements(lams, "lams"))
     options = Options.of(max_steps, history, progress=False)

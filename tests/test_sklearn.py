@@ -25,7 +25,17 @@ from sklearn.utils.estimator_checks import (
     check_estimator,
 )
 
-from jaxcomp.sklearn import ElasticNet, ElasticNetCV, GroupLasso, Lasso, LassoCV, MultiTaskLasso, SparseLogisticRegression, SparseLogisticRegressionCV, SparsePoissonRegression
+from jaxcomp.sklearn import (
+    ElasticNet,
+    ElasticNetCV,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    MultiTaskLasso,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+    SparsePoissonRegression,
+)
 from jaxcomp.sklearn.design import Design
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")

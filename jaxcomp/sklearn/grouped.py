@@ -80,9 +80,10 @@ class GroupLasso(Regressor):
 def _as_labels(groups: Any, size: int) -> np.ndarray:
     """The group of each of `size` features, numbered from zero."""
     if isinstance(groups, numbers.Number | str | None):
-        if size % check_scalar(groups, "groups", numbers.Integral, min_val=1):
+        width = check_scalar(groups, "groups", numbers.Integral, min_val=1)
+        if size % width:
             raise ValueError(f"groups must divide the {size} features, got {groups}")
-        return np.arange(size) // groups
+        return np.arange(size) // width
     if len(groups) and all(np.ndim(group) == 1 and len(group) for group in groups):
         features = np.concatenate(list(groups))
         if not np.array_equal(np.sort(features), np.arange(size)):

@@ -219,7 +219,7 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
         model, scorer, X = SparseLogisticRegression(), self._scorer(), X[test]
         model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
         held_out = {
-            name: np.asarray(value)[test] if np.shape(value)[:1] == y.shape else value
+            name: rows[test] if (rows := np.asarray(value)).shape[:1] == y.shape else value
             for name, value in metadata.items()
         }
         points = zip(fits.coef, fits.intercept, strict=True)

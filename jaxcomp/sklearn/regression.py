@@ -159,7 +159,7 @@ class ElasticNetCV(Regressor, search.CrossValidated):
                 fits = path(problem, grids[i], ratio)
                 misses = held_out @ fits.coef.T.astype(np.float64) + fits.intercept - y[test, None]
                 errors[i, :, k] = np.average(misses**2, axis=0, weights=weights[test])
-        i, j = np.unravel_index(np.argmin(errors.mean(axis=2)), grids.shape)
+        i, j = divmod(int(np.argmin(errors.mean(axis=2))), grids.shape[1])
         # A path that stays in one place costs a single solve, and no other compilation.
         fits = path(whole, np.full_like(grids[i], grids[i, j]), ratios[i]).first()
         self._report(np.concatenate([*statuses[:-1], fits.status]))

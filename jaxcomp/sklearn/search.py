@@ -42,7 +42,7 @@ class CrossValidated(base.LinearModel):
         return router.add(splitter=splitter, method_mapping=mapping)
 
     def _route(self, method: str, **metadata: Any) -> dict[str, Any]:
-        """What is for the splitter and for the scorer. Without routing, `groups` and the weights."""
+        """What the splitter and the scorer get. Without routing, `groups` and the weights."""
         metadata = {name: value for name, value in metadata.items() if value is not None}
         if sklearn.get_config()["enable_metadata_routing"]:
             return process_routing(self, method, **metadata)
