@@ -12,6 +12,7 @@ from jax import Array
 from jaxcomp.core import native
 from jaxcomp.linear_model.inner.inverse_gram import TILE
 from jaxcomp.linear_model.model import Certificate, Model, sums
+from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
@@ -88,8 +89,15 @@ def has_active_set(model: Model) -> bool:
 
 
 def first_mode(model: Model) -> Array:
-    """With few rows the support is small, and the active-set method is never much the slower."""
-    return jnp.asarray(ACTIVE_SET if model.A.shape[0] <= 256 else FISTA_FIRST)
+    """With few rows or columns the support is small, and `active_set` is never much the slower."""
+    m, n = model.A.shape
+    return jnp.asarray(ACTIVE_SET if m <= 256 or n <= 64 else FISTA_FIRST)
+
+
+def active_set_columns(model: Model, slots: int) -> int:
+    """Its working set. Each Newton step weights all of it again, so those take a smaller one."""
+    wanted = ACTIVE_SET_COLUMNS if isinstance(model, Lasso) else min(ACTIVE_SET_COLUMNS, 2 * slots)
+    return min(model.A.shape[1], wanted)
 
 
 def active_set_slots(model: Model, in_batch: bool) -> int:

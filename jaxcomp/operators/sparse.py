@@ -1,5 +1,6 @@
 """Sparse matrices as lists of entries, so that uneven rows and columns cost nothing extra."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ class Sparse(Operator):
         starts: where each column begins among the entries sorted by column, and where the last
             ends; `None` until it is known.
         order: the entries in that order, or `None` if they are stored in it.
+        width: the entries come in tiles of so many, each within one column.
     """
 
     data: Any
@@ -28,6 +30,7 @@ class Sparse(Operator):
     dimensions: tuple[int, int] = static()
     starts: Array | None = None
     order: Array | None = None
+    width: int = static(default=1)
 
     @staticmethod
     def from_scipy(matrix: Any) -> "Sparse":
@@ -73,7 +76,14 @@ class Sparse(Operator):
 
     def column_sums(self, values: Array) -> Array:
         """The sum in each column of `values`, which has one for each entry."""
-        return _sum_at(self.cols, values, self.shape[1])
+        # Additions to one place wait for each other. So a tile is summed first, or else a long
+        # column's entries take turns at several partial sums.
+        n = self.shape[1]
+        if self.width > 1:
+            return _sum_at(self.cols[:: self.width], _fold(values, self.width), n)
+        lanes = 4 if values.size >= 24 * n else 1
+        turns = jnp.arange(values.size, dtype=np.int32) & (lanes - 1)
+        return _fold(_sum_at(lanes * self.cols + turns, values, lanes * n), lanes)
 
     def astype(self, dtype: np.dtype) -> "Sparse":
         return self.replace(data=self.data.astype(dtype))
@@ -95,25 +105,30 @@ class Sparse(Operator):
 
     def has_room(self, wanted: Array, size: int) -> Array:
         assert self.starts is not None
-        return jnp.sum(jnp.where(wanted, jnp.diff(self.starts), 0)) <= 3 * self._room(size) // 4
+        width, room = self._room(size)
+        return jnp.sum(jnp.where(wanted, -(-jnp.diff(self.starts) // width), 0)) <= 3 * room // 4
 
     def columns(self, indices: Array) -> tuple["Sparse", Array]:
         assert self.starts is not None
-        room, firsts = self._room(indices.size), take(self.starts, indices)
-        lengths = take(self.starts, indices + 1) - firsts
+        (width, room), m = self._room(indices.size), self.shape[0]
+        firsts, stops = take(self.starts, indices), take(self.starts, indices + 1)
+        lengths = -((firsts - stops) // width)
         ends = jnp.cumsum(lengths, dtype=np.int32)
-        kept = ends <= room
-        # Each place among the new entries belongs to the column after all that end by then.
+        kept, tiles = ends <= room, jnp.arange(room, dtype=np.int32)
+        # Each tile belongs to the column after all that end by then.
         cols = jnp.cumsum(jnp.zeros(room, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
-        places = jnp.arange(room, dtype=np.int32)
-        filled = places < jnp.max(jnp.where(kept, ends, 0))
-        cols = jnp.where(filled, cols, places % indices.size)
-        entries = jnp.where(filled, places + take(firsts + lengths - ends, cols), 0)
+        used = tiles < jnp.max(jnp.where(kept, ends, 0))
+        cols = jnp.where(used, cols, tiles % indices.size)
+        places = jnp.arange(room * width, dtype=np.int32).reshape(room, width)
+        entries = places + take(firsts - width * (ends - lengths), cols)[:, None]
+        filled = entries < jnp.where(used, take(stops, cols), 0)[:, None]
+        entries = jnp.where(filled, entries, 0)
         entries = entries if self.order is None else take(self.order, entries)
-        data = jnp.where(filled, take(self.data, entries), 0)
-        # Padding is spread out, since additions to one place would have to wait for each other.
-        rows = jnp.where(filled, take(self.rows, entries), places % self.shape[0])
-        return Sparse(data, rows, cols, (self.shape[0], indices.size)), kept
+        data = jnp.where(filled, take(self.data, entries), 0).ravel()
+        # Padding is spread over the rows, so that its additions need not wait for each other.
+        spread = places & ((1 << (m.bit_length() - 1)) - 1)
+        rows = jnp.where(filled, take(self.rows, entries), spread).ravel()
+        return Sparse(data, rows, jnp.repeat(cols, width), (m, indices.size), width=width), kept
 
     @property
     def is_stored(self) -> bool:
@@ -132,9 +147,16 @@ class Sparse(Operator):
         matrix = jnp.zeros((size, m), self.data.dtype)
         return Dense(matrix.at[places, self.rows].add(self.data, mode="drop"), transposed=True)
 
-    def _room(self, size: int) -> int:
-        """The entries that `size` columns may have: a little over the average."""
-        return 5 * self.data.size * size // (4 * self.shape[1]) + 1
+    def _room(self, size: int) -> tuple[int, int]:
+        """The width and the number of the tiles of `size` columns: a little over the average."""
+        count, n = self.data.size, self.shape[1]
+        width = 8 if count >= 32 * n else 4 if count >= 12 * n else 1
+        return width, 5 * count * size // (4 * n * width) + 1
+
+
+def _fold(values: Array, width: int) -> Array:
+    """The sum of each run of `width` values, in a form that XLA fuses with what computes them."""
+    return functools.reduce(jnp.add, jnp.unstack(values.reshape(-1, width), axis=1))
 
 
 def _sum_at(places: Array, values: Array, size: int) -> Array:
