@@ -297,13 +297,20 @@ def test_raw_quadratic_features_give_no_warning(dtype):
     assert_allclose(value, 1668.048388, rtol=1e-9 if dtype == np.float64 else 1e-5)
 
 
-def test_nearly_separable_classes_reach_the_minimum():
+def test_nearly_separable_classes_reach_the_minimum(dtype):
     features, y = (part[:100] for part in datasets.load_iris(return_X_y=True))
-    fit = SparseLogisticRegression(C=1e6).fit(features, y)
+    fit = SparseLogisticRegression(C=1e6).fit(features.astype(dtype), y)
     losses = np.logaddexp(0, (1 - 2 * y) * fit.decision_function(features))
-    assert_allclose(1e6 * losses.sum() + abs(fit.coef_).sum(), 27.753, rtol=1e-4)
+    assert_allclose(1e6 * losses.sum() + abs(fit.coef_).sum(), 27.753, rtol=3e-3 if dtype == np.float32 else 1e-4)
     with pytest.warns(ConvergenceWarning, match="separable"):
         SparseLogisticRegression(C=np.inf).fit(features, y)
+
+
+def test_raw_multinomial_with_a_weak_penalty_reaches_the_minimum(dtype):
+    features, y = WINE
+    fit = SparseLogisticRegression(C=1e4).fit(features.astype(dtype), y)
+    value = abs(fit.coef_).sum() - 1e4 * fit.predict_log_proba(features)[np.arange(len(y)), y].sum()
+    assert_allclose(value, 96.801534, rtol=3e-3 if dtype == np.float32 else 1e-7)
 
 
 def test_elastic_net_cross_validation_is_scikit_learns():

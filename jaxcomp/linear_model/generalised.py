@@ -24,6 +24,7 @@ from jaxcomp.operators.weighted import Curvature, Weighted, each_output
 T = TypeVar("T")
 
 _SHARE = 1e-3  # of the fall that the slope promises, that a step must gain
+_MOST_STRESS = 1e6  # φ may be zero
 _MAX_TRIALS = 200  # of one search, the intercept's included
 
 
@@ -73,6 +74,8 @@ class Generalised(Model):
     Attributes:
         shares: the samples' weights, which sum to 1, as a row. `norms` are weighted by them.
         null: the loss without coefficients.
+        small: the φ below which the gap is to shrink in proportion to it. Where classes are nearly
+            separable, φ is so far below `null` that a share of that would say nothing of it.
     """
 
     family: Family
@@ -80,6 +83,7 @@ class Generalised(Model):
     shares: Array
     offset: Array | None
     null: Array
+    small: Array
     has_intercept: bool = static()
 
     @property
@@ -176,9 +180,10 @@ class Generalised(Model):
     def solved_by(
         self, solver: InnerSolver[T], point: Iterate, goal: Array, gap: Array, work: Work, carry: T
     ) -> tuple[Iterate, Work, T]:
-        enough = jnp.maximum(goal / 2, policy.FORCING * gap)
+        value = self.value(point)
+        enough = jnp.maximum(goal / 2, policy.FORCING * gap) / self._stress(value)
         x, _, after, carry = solver(*self.quadratic(point), enough, work.unrecorded(), carry)
-        return self.propose(point, x), work.after_unrecorded(after, self.value(point)), carry
+        return self.propose(point, x), work.after_unrecorded(after, value), carry
 
     def minimise(
         self,
@@ -217,7 +222,13 @@ class Generalised(Model):
             return (1 - shrink) * jnp.sum(jnp.fmin(fit.excess, (1 - shrink) * pearson))
 
         misfit = Misfit(jnp.sum(fit.excess), gap, self._norm(r), noise / tree.epsilon(r), noise)
-        return self.certify_with(point.x, point.c, misfit).replace(blur=blur)
+        proof = self.certify_with(point.x, point.c, misfit)
+        stressed = proof.first_order_gap * self._stress(proof.value)
+        return proof.replace(first_order_gap=stressed, blur=blur)
+
+    def _stress(self, value: Array) -> Array:
+        """The factor by which the gap must fall below the goal."""
+        return jnp.where(value < self.small, jnp.minimum(self.small / value, _MOST_STRESS), 1)
 
     def _norm(self, r: Array) -> Array:
         """The norm of a residual that is dual to `norms`."""

@@ -143,6 +143,7 @@ class _Fit(Struct):
             shares=fixed.shares,
             offset=fixed.offset,
             null=jnp.ones((), fixed.y.dtype),
+            small=jnp.zeros((), fixed.y.dtype),
             has_intercept=given.data.intercept,
         )
         null = NullFit.of(model)
@@ -168,6 +169,8 @@ class _Fit(Struct):
         given, null, valid = frozen(self.request), self.null, self.valid & valid
         tol = jnp.asarray(given.tol, model.dtype)
         goal = tol * jnp.maximum(null.loss, policy.LEAST_UNEXPLAINED * null.constant)
+        if not given.family.is_residual:
+            model = model.replace(small=jnp.sqrt(tol) * null.loss)
         task = Task(model, start, goal, valid & ~null.recedes, given.options, given.batching)
         result = rule.solve(control.vary_like(task))
         stalled = result.solution.status == Status.STALLED.value

@@ -46,6 +46,7 @@ class LinearModel(BaseEstimator):
     verbose: int = 0
     # By X's type. In float64, scikit-learn expects equivalent data to give nine equal decimals.
     _default_tols: ClassVar[dict[str, float]] = {"float32": 1e-5, "float64": 1e-11}
+    _steps_per_iteration: ClassVar[int] = 1
 
     @property
     def sparse_coef_(self) -> Any:
@@ -76,7 +77,7 @@ class LinearModel(BaseEstimator):
 
     def _limits(self, dtype: np.dtype) -> dict[str, Any]:
         """The solvers' `tol` and `max_steps`, in types that never cause a new compilation."""
-        steps = np.int32(min(self.max_iter, np.iinfo(np.int32).max))
+        steps = np.int32(min(self._steps_per_iteration * int(self.max_iter), np.iinfo(np.int32).max))
         tol = self._default_tols[dtype.name] if self.tol is None else float(self.tol)
         return {"tol": tol, "max_steps": steps}
 

@@ -26,6 +26,7 @@ class _Classifier(ClassifierMixin, base.LinearModel):
     class_weight: Any = None
     max_iter: int = 10_000
     solver: str | None = None
+    _steps_per_iteration = 10  # A multinomial fit with a weak penalty takes tens of thousands.
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of `classes_[1]` for two classes, and otherwise a score for each class."""
@@ -79,6 +80,9 @@ class _Classifier(ClassifierMixin, base.LinearModel):
     def _penalty(self, strength: float, ratio: float) -> Weights:
         return Weights(self._l1_weights(strength * ratio), strength * (1 - ratio))
 
+    def _iterations(self, fits: Fits) -> np.ndarray:
+        return -(-fits.num_steps // self._steps_per_iteration)
+
     def _keep(self, coef: np.ndarray, intercept: np.ndarray) -> Self:
         self.coef_, self.intercept_ = coef, intercept - (len(coef) > 1) * intercept.mean()
         return self
@@ -95,7 +99,7 @@ class SparseLogisticRegression(_Classifier):
             leaves it out of the model. `None` is all ones.
         fit_intercept: fit unpenalised intercepts.
         class_weight: a dict from class to weight, or "balanced" to give the classes equal totals.
-        max_iter: the limit on the solver's iterations.
+        max_iter: the limit on iterations, each of which is ten of the solver's steps.
         tol: the `tol` of `jaxcomp.glm`; `None` is 1e-11 in float64 and 1e-5 in float32.
         warm_start: start from the last fit.
         solver, precompute, copy_X, selection, random_state, n_jobs, verbose: no effect.
@@ -126,7 +130,7 @@ class SparseLogisticRegression(_Classifier):
         penalty = self._penalty(1 / (self.C * weights.sum()), self.l1_ratio)
         fits = problem.solve(penalty, self._start(problem.y.shape[1]))
         self._report(fits.status)
-        self.n_iter_ = fits.num_steps
+        self.n_iter_ = self._iterations(fits)
         return self._keep(fits.coef[0], fits.intercept[0])
 
 
@@ -176,7 +180,7 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
         shape = len(folds), len(ratios), len(Cs)
         tried = Fits(*(np.reshape(v, shape + v[0].shape[1:]) for v in zip(*paths, strict=True)))
         self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, np.reshape(scores, shape)
-        self.n_iter_, self.coefs_paths_ = tried.num_steps, tried.coef
+        self.n_iter_, self.coefs_paths_ = self._iterations(tried), tried.coef
         if self.fit_intercept:
             self.coefs_paths_ = np.concatenate([tried.coef, tried.intercept[..., None]], axis=-1)
 
