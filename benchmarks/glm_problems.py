@@ -67,14 +67,16 @@ def _standardised(X: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((X - X.mean(axis=0)) / np.maximum(X.std(axis=0), 1e-12))
 
 
-def _scores(rng: np.random.Generator, X: Any, support: int, *outputs: int) -> np.ndarray:
+def scores(rng: np.random.Generator, X: Any, support: int, *outputs: int) -> np.ndarray:
+    """Random combinations of the first `support` columns, of variance one."""
     w = np.zeros((X.shape[1], *outputs))
     w[:support] = rng.normal(size=(support, *outputs))
     z = X @ w
     return z / z.std()
 
 
-def _labels(rng: np.random.Generator, z: np.ndarray) -> np.ndarray:
+def labels(rng: np.random.Generator, z: np.ndarray) -> np.ndarray:
+    """Draws of a logistic model."""
     return 1.0 * (3 * z + rng.logistic(size=z.shape) > 0)
 
 
@@ -96,19 +98,19 @@ def workloads(data: Path | None = None, seed: int = 0) -> Iterator[Workload]:
         yield Workload("genes", "logistic", "l1", X, y, twentieth)
         yield Workload("path", "logistic", "l1", X, y, np.geomspace(1, 0.01, 100))
     X = rng.normal(size=(1000, 10_000))
-    yield Workload("logistic", "logistic", "l1", X, _labels(rng, _scores(rng, X, 20)), 2 * tenth)
+    yield Workload("logistic", "logistic", "l1", X, labels(rng, scores(rng, X, 20)), 2 * tenth)
     X = X[:, :4000].copy()
-    yield Workload("groups", "logistic", "groups", X, _labels(rng, _scores(rng, X, 50)), 2 * tenth)
-    counts = 1.0 * rng.poisson(np.exp(_scores(rng, X, 20)))
+    yield Workload("groups", "logistic", "groups", X, labels(rng, scores(rng, X, 50)), 2 * tenth)
+    counts = 1.0 * rng.poisson(np.exp(scores(rng, X, 20)))
     yield Workload("Poisson", "poisson", "l1", X, counts, tenth)
     X = rng.normal(size=(300, 7500))
-    Y = _scores(rng, X, 30, 30) + rng.normal(size=(300, 30)) / 2
+    Y = scores(rng, X, 30, 30) + rng.normal(size=(300, 30)) / 2
     yield Workload("multi-task", "least_squares", "rows", X, Y, 2 * tenth)
     X, y = datasets.load_digits(return_X_y=True)
     yield Workload("multinomial", "multinomial", "l1", _standardised(X), np.eye(10)[y], twentieth)
     X = text(rng, 20_000, 50_000)
-    z = _scores(rng, X, 2000)
-    yield Workload("text, logistic", "logistic", "l1", X, _labels(rng, z), twentieth / 2)
+    z = scores(rng, X, 2000)
+    yield Workload("text, logistic", "logistic", "l1", X, labels(rng, z), twentieth / 2)
     yield Workload(
         "text, lasso", "least_squares", "l1", X, z + rng.normal(size=z.size), twentieth / 2
     )

@@ -25,12 +25,16 @@ def _label(peer: Record) -> str:
 
 def lasso_ratios(records: Sequence[Record]) -> str:
     """A Markdown table of speed against the best peer, and of time against one pass over A."""
-    lines = ["| workload | fastest peer | its time / ours | passes over A |", "|---|---|--:|--:|"]
+    passes = any("pass_seconds" in record.details for record in records)
+    lines = [
+        "| workload | fastest peer | its time / ours |" + passes * " passes over A |",
+        "|---|---|--:|" + passes * "--:|",
+    ]
     singles = []
     for name, (ours, peer) in best_peers(records).items():
         ratio, one_pass = peer.seconds / ours.seconds, ours.details.get("pass_seconds")
-        passes = f"{ours.seconds / one_pass:.0f}" if one_pass else ""
-        lines.append(f"| {name} | {_label(peer)} | {ratio:.2f} | {passes} |")
+        count = f" {ours.seconds / one_pass:.0f} |" if one_pass else " |"
+        lines.append(f"| {name} | {_label(peer)} | {ratio:.2f} |" + passes * count)
         singles += [ratio] if name in _SINGLES and peer.reached else []
     mean = f"Geometric mean on the {len(singles)} single problems that a peer solved"
     return "\n".join([*lines, f"\n{mean}: {geometric_mean(singles):.2f}\n" if singles else ""])

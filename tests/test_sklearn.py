@@ -301,7 +301,11 @@ def test_nearly_separable_classes_reach_the_minimum(dtype):
     features, y = (part[:100] for part in datasets.load_iris(return_X_y=True))
     fit = SparseLogisticRegression(C=1e6).fit(features.astype(dtype), y)
     losses = np.logaddexp(0, (1 - 2 * y) * fit.decision_function(features))
-    assert_allclose(1e6 * losses.sum() + abs(fit.coef_).sum(), 27.753, rtol=3e-3 if dtype == np.float32 else 1e-4)
+    assert_allclose(
+        1e6 * losses.sum() + abs(fit.coef_).sum(),
+        27.753,
+        rtol=3e-3 if dtype == np.float32 else 1e-4,
+    )
     with pytest.warns(ConvergenceWarning, match="separable"):
         SparseLogisticRegression(C=np.inf).fit(features, y)
 

@@ -114,7 +114,9 @@ class OnCPU(Engine):
             return Iterate(end.x, end.r, end.c), state.L, end.work, mode_after(end)
 
         m, is_plain = model.A.shape[0], isinstance(model, Lasso) and isinstance(model.A, Dense)
-        part = _WorkingSet.of(model, state.point, scores, policy.active_set_columns(model, slots), True)
+        part = _WorkingSet.of(
+            model, state.point, scores, policy.active_set_columns(model, slots), True
+        )
 
         def solver(lasso: Lasso, point: Iterate, goal: Array, work: Work, mode: Array) -> _Inner:
             lasso = lasso if is_plain else lasso.densified()

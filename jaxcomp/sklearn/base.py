@@ -77,7 +77,9 @@ class LinearModel(BaseEstimator):
 
     def _limits(self, dtype: np.dtype) -> dict[str, Any]:
         """The solvers' `tol` and `max_steps`, in types that never cause a new compilation."""
-        steps = np.int32(min(self._steps_per_iteration * int(self.max_iter), np.iinfo(np.int32).max))
+        steps = np.int32(
+            min(self._steps_per_iteration * int(self.max_iter), np.iinfo(np.int32).max)
+        )
         tol = self._default_tols[dtype.name] if self.tol is None else float(self.tol)
         return {"tol": tol, "max_steps": steps}
 

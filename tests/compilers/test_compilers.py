@@ -74,6 +74,21 @@ def test_no_block_of_steps_waits_for_the_host(name, device):
 
 
 @both_devices
+def test_a_batch_of_logistic_fits_takes_the_same_blocks(device):
+    def fits(A, signals, lam):
+        fit = functools.partial(jc.glm, jc.losses.logistic, A, penalty=jc.prox.l1(lam))
+        return jax.vmap(fit)(signals > 0).x
+
+    found = list(model.program(Replay(fits, device), device, *DATA).bodies(ONCE))
+    for scope in ("fista_steps", "qr_steps"):
+        costs = [body.cost for body in found if scope in body.name]
+        assert costs and all(cost.seconds > 0 and cost.waits == 0 for cost in costs)
+    dearest = max(body.cost.seconds for body in found if "fista_steps" in body.name)
+    print(device, dearest / 2 / bare_step(device).seconds)
+    assert dearest / 2 < 1.5 * bare_step(device).seconds
+
+
+@both_devices
 @pytest.mark.parametrize(
     ("scope", "steps_in_body", "limits"),
     [
