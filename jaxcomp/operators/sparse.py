@@ -167,10 +167,12 @@ def _sum_at(places: Array, values: Array, size: int) -> Array:
 def _counting_sort(cols: Array, starts: Array) -> Array:
     """`argsort(cols)` in linear time. XLA's sort for CPUs takes longer than most solves."""
 
-    def place(entry: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        cursors, order = carry
-        column = get(cols, entry)
-        cursor = get(cursors, column)
-        return put(cursors, column, cursor + 1), put(order, cursor, entry)
+    # A step reads its cursor from the last one. XLA would copy all cursors in a step that read
+    # one before it wrote.
+    def place(entry: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cursors, order, cursor = carry
+        cursors = put(cursors, get(cols, entry), cursor + 1)
+        return cursors, put(order, cursor, entry), get(cursors, get(cols, entry + 1))
 
-    return native.strided(jnp.int32(cols.size), 1, place, (starts, jnp.zeros_like(cols)))[1]
+    first = starts, jnp.zeros_like(cols), get(starts, cols[0])
+    return native.strided(jnp.int32(cols.size), 1, place, first)[1]

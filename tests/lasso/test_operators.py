@@ -1,5 +1,7 @@
 """The same matrix in every form that `lasso` takes."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxcomp as jc
+from jaxcomp.operators.sparse import _counting_sort
 from jaxcomp.operators.dense import Dense
 from tests.common import (
     assert_certified,
@@ -138,3 +141,13 @@ def test_a_sparse_blur_reaches_the_exact_solver(rng):
         solution = jc.lasso(scipy.sparse.csc_array(A), b, lam, positive=True)
         assert_certified(solution, A, b, lam, positive=True)
         assert solution.num_steps < 2000
+
+
+def test_sorting_entries_copies_no_array_for_each(rng):
+    cols = rng.integers(0, 5000, 20_000).astype(np.int32)
+    starts = np.cumsum([0, *np.bincount(cols, minlength=5000)]).astype(np.int32)
+    compiled = jax.jit(_counting_sort).lower(cols, starts).compile()
+    np.testing.assert_array_equal(compiled(cols, starts), np.argsort(cols, kind="stable"))
+    name = re.search(r"body=(%\S+?),", compiled.as_text())[1]
+    body = compiled.as_text().partition(f"\n{name} ")[2].partition("\n}")[0]
+    assert body and not re.search(r"\[\d+\]\S* copy\(", body)
