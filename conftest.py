@@ -7,7 +7,7 @@ import jaxlib
 import numpy as np
 import pytest
 
-from jaxcomp.core import control, staging
+from jaxcomp.core import control, lean, staging
 from jaxcomp.linear_model.batching import rule
 from jaxcomp.operators.dense import Dense
 
@@ -69,11 +69,12 @@ def platform(request):
 
     def forget():
         jax.clear_caches()
-        staging._programs.clear()
+        staging.compiled.cache_clear()
 
     with pytest.MonkeyPatch.context() as patch:
         if request.param != "cpu":
             patch.setattr(control, "on_platform", lambda _, other: control.vary_like(other()))
+            patch.setattr(lean, "is_eager", lambda _: False)
             patch.setattr(Dense, "_product", rounded_product)
         if request.param == "wide":
             patch.setattr(rule, "_alone", rule._as_batch)

@@ -1,5 +1,6 @@
 """The front doors for penalised linear models."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp import losses
-from jaxcomp.core import inputs, staged, tree
+from jaxcomp.core import inputs, lean, staging, tree
 from jaxcomp.core.driver import Options
 from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty, Zero
@@ -77,7 +78,7 @@ def glm(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
     if request.has_gap:
-        solution = jit(solve_glm.single)(request)
+        solution = _by_engine(jit(solve_glm.single), request)
     else:
         solution = _by_minimize(request, None, None)
     request.data.explain(solution.status)
@@ -136,7 +137,7 @@ def glm_path(
     else:
         fractions = arguments.grid(num, ratio, request.data.dtype)
     if request.has_gap:
-        solution = jit(solve_glm.path)(request, scales, fractions)
+        solution = _by_engine(jit(solve_glm.path), request, scales, fractions)
     else:
         solution = _by_minimize(request, scales, fractions)
     request.data.explain(solution.status)
@@ -172,6 +173,17 @@ def _request(
     return Request(data, family, penalty, blocks, x0, tol, options, batching), jit
 
 
+def _by_engine(solve: Callable[..., Any], request: Request, *points: Array | None) -> Any:
+    assert request.blocks is not None
+    if request.blocks.has_free():  # A lean program would be compiled in vain.
+        return solve(request, *points)
+    return lean.first(
+        lambda options: solve(request.replace(options=options), *points),
+        request.options,
+        (request, points),
+    )
+
+
 def _by_minimize(request: Request, scales: Array | None, fractions: Array | None) -> Any:
     """For a loss or a penalty that has no known conjugate."""
     data, design = request.data, Design.of(request.data, request.family.is_residual)
@@ -181,7 +193,7 @@ def _by_minimize(request: Request, scales: Array | None, fractions: Array | None
     # The user's functions reach the program only through the problem, which traces them.
     family = request.family if request.family.has_gap else losses.family_of(losses.least_squares)
     plain = request.replace(family=family, penalty=Zero(), x0=None)
-    return staged.run(_solve_generally, problem, start, plain, design, scales, fractions)
+    return staging.run(_solve_generally, problem, start, plain, design, scales, fractions)
 
 
 def _solve_generally(

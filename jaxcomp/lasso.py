@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcomp.core import inputs
+from jaxcomp.core import inputs, lean
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import warn_if_unconverged
@@ -13,6 +13,7 @@ from jaxcomp.implicit.linear import LinearSolver, as_solver
 from jaxcomp.linear_model import arguments, solve
 from jaxcomp.linear_model.by_method import MethodOptions
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
+from jaxcomp.operators.real import unstacked
 
 
 def lasso(
@@ -23,6 +24,7 @@ def lasso(
     l2: Scalar = 0.0,
     positive: bool = False,
     intercept: bool = False,
+    real: bool = False,
     x0: Any = None,
     method: Method | None = None,
     tol: Scalar | None = None,
@@ -49,6 +51,7 @@ def lasso(
         positive: constrain x ≥ 0.
         intercept: fit Ax + c to b, with a number c that is neither penalised nor constrained.
             A sparse matrix or an operator is centred without being formed.
+        real: keep x real although A or b is complex.
         x0: a warm start.
         method: a method to run on the whole problem, as in the paper; `None` is the tuned engine.
         tol: stop when gap ≤ tol·½‖r₀‖², where r₀ is b less what the intercept and the free columns
@@ -74,7 +77,15 @@ def lasso(
     ([1.5], -3028)
     """
     given, jit = arguments.gather(
-        A, b, l2=l2, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
+        A,
+        b,
+        l2=l2,
+        positive=positive,
+        intercept=intercept,
+        x0=x0,
+        tol=tol,
+        batching=batching,
+        real=real,
     )
     lam, n = arguments.as_weights("lam", lam), given.A.shape[1]
     if lam.shape not in ((), (n,)):
@@ -82,10 +93,15 @@ def lasso(
     inputs.enforce(*given.requirements(lam))
     chosen = _method_options(method, stop, optimal_value, column_scaling)
     options = Options.of(max_steps, history, progress)
-    solution = jit(solve.single)(given, lam, chosen, options, as_solver(linear_solver))
+    solver = as_solver(linear_solver)
+    solution = lean.first(
+        lambda options: jit(solve.single)(given, lam, chosen, options, solver),
+        options,
+        (given, lam),
+    )
     given.explain(solution.status)
     warn_if_unconverged("lasso", solution.status)
-    return solution
+    return _with_complex_dual(solution) if real else solution
 
 
 def lasso_path(
@@ -98,6 +114,7 @@ def lasso_path(
     l2: Any = 0.0,
     positive: bool = False,
     intercept: bool = False,
+    real: bool = False,
     x0: Any = None,
     tol: Scalar | None = None,
     max_steps: int = 100_000,
@@ -123,7 +140,15 @@ def lasso_path(
     ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
     """
     given, jit = arguments.gather(
-        A, b, l2=0.0, positive=positive, intercept=intercept, x0=x0, tol=tol, batching=batching
+        A,
+        b,
+        l2=0.0,
+        positive=positive,
+        intercept=intercept,
+        x0=x0,
+        tol=tol,
+        batching=batching,
+        real=real,
     )
     fractions, n = None, given.A.shape[1]
     if lams is None:
@@ -133,15 +158,23 @@ def lasso_path(
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
             raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
     given = given.replace(l2=arguments.as_weights("l2", l2))
-    points = num if lams is None else len(lams)
-    if jnp.shape(given.l2) not in ((), (points,)):
-        raise ValueError(f"l2 must be a scalar or have shape ({points},), got {jnp.shape(l2)}")
+    count = num if lams is None else len(lams)
+    if jnp.shape(given.l2) not in ((), (count,)):
+        raise ValueError(f"l2 must be a scalar or have shape ({count},), got {jnp.shape(l2)}")
     inputs.enforce(*given.requirements(lams, "lams"))
     options = Options.of(max_steps, history, progress=False)
-    solution = jit(solve.path)(given, lams, fractions, options, as_solver(linear_solver))
+    solver, points = as_solver(linear_solver), (lams, fractions)
+    solution = lean.first(
+        lambda options: jit(solve.path)(given, *points, options, solver), options, (given, points)
+    )
     given.explain(solution.status)
     warn_if_unconverged("lasso_path", solution.status)
-    return solution
+    return _with_complex_dual(solution) if real else solution
+
+
+def _with_complex_dual(solution: Any) -> Any:
+    dual, averaged = unstacked(solution.dual), unstacked(solution.averaged_dual)
+    return solution.replace(dual=dual, averaged_dual=averaged)
 
 
 def _method_options(

@@ -15,12 +15,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import PyTree, Scalar, matmul
 from jaxcomp.linear_model import families
 from jaxcomp.linear_model.families import Family
 
@@ -205,7 +205,7 @@ def _scores(params: PyTree, X: Any, allow_complex: bool = False) -> Array:
     if sparse:
         z = (X if X.dtype == dtype else X.astype(dtype)) @ coefficients
     else:
-        z = jnp.matmul(jnp.asarray(X, dtype), coefficients, precision=lax.Precision.HIGHEST)
+        z = matmul(jnp.asarray(X, dtype), coefficients)
     if intercept is None:
         return z
     intercept = _array("intercept", intercept, jnp.iscomplexobj(z))

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcomp.core import inputs, staged, stopping
+from jaxcomp.core import inputs, staging, stopping, variables
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty
-from jaxcomp.core.problem import Problem
+from jaxcomp.core.problem import Precision, Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
 from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
@@ -32,7 +32,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     optimal_value: Scalar | None = None,
-    precision: str | None = "highest",
+    precision: Precision = "highest",
     linear_solver: linear.LinearSolver | None = None,
 ) -> Solution:
     """Minimise φ(x) = f(x, *args) + Ψ(x).
@@ -42,9 +42,11 @@ def minimize(
 
     Args:
         f: a smooth function that returns a real scalar, or (scalar, aux) with `has_aux`.
-        x0: the start, an array or any pytree. It sets the precision, at least float32.
+        x0: the start, an array, any pytree, or a model whose floating arrays are the unknowns.
+            It sets the precision, at least float32.
         penalty: Ψ, from `jaxcomp.prox`; `None` for none.
-        args: further arguments of f. New values of the same shape do not recompile.
+        args: further arguments of f. New values of the same shape do not recompile. A SciPy
+            sparse matrix arrives as a BCOO one.
         method: the method; `None` picks the fastest that is safe for a nonconvex f.
         metric: the diagonal of the paper's B, shaped like x. If it is `None`, the default method
             and `ProxNewton` measure one, and the others use the identity.
@@ -57,8 +59,8 @@ def minimize(
         progress: show a progress bar.
         optimal_value: φ*, if known. The solve then stops when
             φ(x) − φ* ≤ atol + tol·(φ(x0) − φ*), and that difference is the residual.
-        precision: the precision of matrix products in f that name none. `None` leaves them to
-            JAX, which is faster and coarser on GPUs and TPUs.
+        precision: the precision of matrix products in f that name none, or their algorithm.
+            `None` leaves them to JAX, which is faster and coarser on GPUs and TPUs.
         linear_solver: for derivatives: a `ConjugateGradient`, or a function (matvec, b) → x that
             solves a symmetric positive semidefinite system.
 
@@ -70,7 +72,8 @@ def minimize(
     (True, [2.0, 0.0])
     """
     problem = Problem(f, penalty, args=args, metric=metric, has_aux=has_aux, precision=precision)
-    x0 = inputs.as_variable("x0", x0)
+    x0, others = variables.split("x0", x0)
+    problem = problem.replace(f=variables.of_unknowns(f, others))
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a method such as jaxcomp.Fista(), got {method!r}")
     inputs.require_scalars(tol=tol, atol=atol, optimal_value=optimal_value)
@@ -83,9 +86,9 @@ def minimize(
     )
     settings = (method, rule, Options.of(max_steps, history, progress))
     settings = inputs.with_float_scalars(settings)
-    solution = staged.run(solve_staged, problem, x0, settings, linear.as_solver(linear_solver))
+    solution = staging.run(solve_staged, problem, x0, settings, linear.as_solver(linear_solver))
     warn_if_unconverged("minimize", solution.status)
-    return solution
+    return solution.replace(x=variables.join(solution.x, others))
 
 
 def solve_staged(

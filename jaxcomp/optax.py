@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcomp.core import control, inputs, staged, stopping, tree
+from jaxcomp.core import control, inputs, staging, stopping, tree
 from jaxcomp.core.driver import Loop, Options
 from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
@@ -57,7 +57,7 @@ def proximal(learning_rate: Rate, penalty: Penalties) -> optax.GradientTransform
         updates = _through_prox(psi, params, updates, rate)
         return updates, ProximalState(optax.safe_increment(state.count))
 
-    return optax.GradientTransformation(lambda params: ProximalState(jnp.int32(0)), update)
+    return _ignoring_extras(lambda params: ProximalState(jnp.int32(0)), update)
 
 
 def proximal_sgd(
@@ -110,7 +110,7 @@ def proximal_adam(
         steps = jax.tree.map(step, state.nu)
         return _through_prox(psi, params, tree.scale(-rate, direction), steps), state
 
-    return optax.GradientTransformation(adam.init, update)
+    return _ignoring_extras(adam.init, update)
 
 
 class LineSearchState(NamedTuple):
@@ -202,9 +202,13 @@ def line_search(
             raise TypeError("line_search's update needs value_fn=f, the smooth function")
         problem = Problem(_call, penalty, args=(value_fn, kwargs), metric=metric)
         x = inputs.as_variable("params", params)
-        return staged.run(_iterate, problem, x, params, driver_for(x), terms, state)
+        return staging.run(_iterate, problem, x, params, driver_for(x), terms, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _ignoring_extras(init: Any, update: Any) -> optax.GradientTransformationExtraArgs:
+    return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
 def _call(x: PyTree, value_fn: Callable[..., Any], kwargs: dict[str, Any]) -> Any:

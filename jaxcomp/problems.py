@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcomp.core import inputs
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import Scalar
+from jaxcomp.core.tree import Scalar, matmul
 
 __all__ = ["SparseLeastSquares", "sparse_least_squares"]
 
@@ -55,7 +55,7 @@ def _generate(key: Array, rho: Scalar, n: int, m: int, support: int) -> SparseLe
     B = jax.random.uniform(matrix_key, (m, n), minval=-1.0)
     v = 1 - jax.random.uniform(dual_key, (m,))
     y = v / jnp.linalg.norm(v)
-    products = jnp.matmul(y, B, precision="highest")
+    products = matmul(y, B)
     order = jnp.argsort(-abs(products))
     B, products = B[:, order], products[order]
 
@@ -65,5 +65,5 @@ def _generate(key: Array, rho: Scalar, n: int, m: int, support: int) -> SparseLe
     magnitude = (1 - jax.random.uniform(primal_key, (n,))) * rho / max(support, 1) ** 0.5
     x = jnp.where(active, magnitude * jnp.sign(products), 0)
     # The paper prints v* here, but only the unit vector y* makes x* optimal.
-    b = y + jnp.matmul(A, x, precision="highest")
+    b = y + matmul(A, x)
     return SparseLeastSquares(A, b, x, 0.5 + jnp.sum(abs(x)))

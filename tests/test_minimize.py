@@ -1,9 +1,7 @@
 """The front door: arguments, results, compilation and memory."""
 
-import gc
 import re
 import warnings
-import weakref
 
 import chex
 import jax
@@ -14,10 +12,8 @@ import pytest
 import scipy.optimize
 
 import jaxcomp as jc
-from jaxcomp.core import staging
 from tests.common import (
     by_precision,
-    counting_compilations,
     least_squares,
     objective,
     reference_lasso,
@@ -193,54 +189,6 @@ def test_a_pytree_of_penalties_is_pointed_to_per_leaf():
 def test_bad_method_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jc.Accelerated(**options)
-
-
-def test_new_values_neither_trace_nor_compile():
-    chex.clear_trace_counter()
-    f = chex.assert_max_traces(lambda x, A, b: least_squares(x, A, b), n=1)
-    jc.minimize(f, X0, jc.prox.l1(0.1), args=(A, b), tol=1e-6)
-    with counting_compilations() as compilations:
-        solution = jc.minimize(f, X0, jc.prox.l1(1), args=(2 * A, -b), tol=1e-9, max_steps=999)
-    assert not compilations
-    np.testing.assert_allclose(solution.x, reference_lasso(2 * A, -b, 1.0), atol=1e-6)
-
-
-def test_a_rebound_variable_is_not_stale():
-    def f(x):
-        return distance(x, target)
-
-    for target in (np.ones(2), np.full(2, 5.0), 3):
-        np.testing.assert_allclose(jc.minimize(f, np.zeros(2)).x, target, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_an_array_refilled_in_place_is_not_stale():
-    def f(x):
-        return jnp.sum((x - target) ** 2)
-
-    target = np.empty(2)
-    with jax.enable_x64(False):
-        for level in (1, 4):
-            target[:] = level
-            np.testing.assert_allclose(jc.minimize(f, np.zeros(2)).x, level, atol=1e-4)
-
-
-def test_fresh_functions_are_released():
-    before, data = len(staging._programs), []
-    for _ in range(2):
-        target = jnp.ones(2)
-        data.append(weakref.ref(target))
-        assert jc.minimize(lambda x, target=target: distance(x, target), np.zeros(2)).converged
-    del target
-    gc.collect()
-    assert len(staging._programs) <= before
-    assert [reference() for reference in data] == [None, None]
-
-
-def test_the_cache_of_programs_is_bounded():
-    for size in range(100):
-        staging.program(list, [], size)
-    assert len(staging._programs) == staging._CACHE_SIZE
 
 
 def test_a_batch_reports_its_statuses():

@@ -249,3 +249,10 @@ def test_every_method_keeps_the_types_of_its_state(method):
 def test_bad_input_is_named(name, call):
     with pytest.raises((ValueError, TypeError), match=name):
         call(np.ones(6))
+
+
+@pytest.mark.parametrize("make", [jc.optax.proximal, jc.optax.proximal_sgd, jc.optax.proximal_adam])
+def test_extra_arguments_are_ignored(make):
+    optimizer, x = make(0.1, jc.prox.l1(1.0)), jnp.array([1.0, -2.0])
+    plain = optimizer.update(x, optimizer.init(x), x)[0]
+    np.testing.assert_array_equal(optimizer.update(x, optimizer.init(x), x, value=3.0)[0], plain)

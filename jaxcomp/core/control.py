@@ -101,6 +101,8 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
 
 def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`, in the manner of `cond`."""
+    if len(branches) == 1:
+        return vary_like(branches[0](), index)
     typed = [lambda branch=branch: vary_like(branch(), index) for branch in branches]
     return lax.switch(index, typed)
 

@@ -28,11 +28,13 @@ class Options(Struct):
         max_steps: the limit; a leaf, so that a new value does not recompile.
         history_length: the length of the history, or `None` for no history.
         progress: whether to show a progress bar.
+        lean: whether to leave out the stages that few problems need; see `core.lean`.
     """
 
     max_steps: Any
     history_length: int | None = static()
     progress: bool = static()
+    lean: bool = static(default=False)
 
     @staticmethod
     def of(max_steps: Any, history: bool, progress: bool) -> "Options":

@@ -4,7 +4,9 @@ A condition on a parameter is stated once, as a `Requirement`. It raises while t
 concrete, and otherwise becomes the traced flag behind `Status.INVALID_INPUT`.
 """
 
+import importlib
 import numbers
+import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -105,6 +107,14 @@ def require_scalars(**values: Any) -> None:
             raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(value)}")
 
 
+def require_same_shape(demand: str, x: PyTree, result: PyTree) -> None:
+    """Raise unless `result` has the structure and the shapes of `x`."""
+    want, got = ([jax.tree.structure(v), *map(jnp.shape, jax.tree.leaves(v))] for v in (x, result))
+    if want != got:
+        shapes = [jax.tree.map(jnp.shape, v) for v in (x, result)]
+        raise ValueError(f"{demand} {shapes[0]}, got {shapes[1]}")
+
+
 def as_count(name: str, value: Any, minimum: int = 0) -> int:
     """`value` as a Python integer, which a shape or a static limit needs."""
     if isinstance(value, bool) or is_traced(value) or not hasattr(value, "__index__"):
@@ -118,7 +128,7 @@ def is_numeric(leaf: Any) -> bool:
     """Whether `leaf` is a number or an array that JAX can trace."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.number)
-    return isinstance(leaf, jax.Array | jax.core.Tracer | int | float | complex)
+    return isinstance(leaf, jax.Array | int | float | complex)
 
 
 def as_arrays(value: PyTree) -> PyTree:
@@ -129,6 +139,17 @@ def as_arrays(value: PyTree) -> PyTree:
         return np.asarray(leaf) if array_like and not is_numeric(leaf) else leaf
 
     return jax.tree.map(convert, value, is_leaf=_is_list_of_numbers)
+
+
+def from_scipy(value: Any) -> Any:
+    """A SciPy sparse matrix as a JAX one, and anything else as it is."""
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    if scipy_sparse is None or not scipy_sparse.issparse(value):
+        return value
+    entries = value.tocoo()
+    indices = np.stack(entries.coords, axis=1).astype(np.int32)
+    kind = importlib.import_module("jax.experimental.sparse").BCOO
+    return kind((entries.data, indices), shape=value.shape)
 
 
 def _is_list_of_numbers(node: Any) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree
+from jaxcomp.core.tree import PyTree, matmul
 
 _FLAT = 64  # roundings, below which a curvature may be none
 
@@ -139,7 +139,7 @@ def _preconditioner(
     floor = 4 * eps * jnp.maximum(jnp.max(abs(values)), 1)
 
     def along(r: PyTree) -> Array:
-        return jnp.matmul(tree.ravel(r)[0], vectors, precision="highest")
+        return matmul(tree.ravel(r)[0], vectors)
 
     slopes = along(rhs)
     is_flat = abs(values) < jnp.maximum(4 * floor, _FLAT * eps)
@@ -148,7 +148,7 @@ def _preconditioner(
     inverse = jnp.where(ignored, 0, 1 / jnp.maximum(abs(values), floor))
 
     def precondition(r: PyTree) -> PyTree:
-        return restore(jnp.matmul(vectors, inverse * along(r), precision="highest"))
+        return restore(matmul(vectors, inverse * along(r)))
 
     # A kick would spoil a step that has a slope to follow.
     saddle = (values[0] < -(eps ** (1 / 3))) & (

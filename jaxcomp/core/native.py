@@ -23,6 +23,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxcomp.core import control
 
 _NEWEST_TESTED = (0, 12)
+_ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
 LONGEST = 2048
 ROWS = 4  # rows handled in one pass of a loop
 
@@ -55,7 +56,7 @@ def fused(function: Callable[..., T], *args: Any) -> T:
 
     # For the same reason, XLA must not see a constant argument: it would move it inside.
     results = jax.jit(routine)(*lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return set_xla_metadata(results, **_ATTRIBUTES)
 
 
 def window(array: Array, starts: tuple[Any, ...], sizes: tuple[int, ...]) -> Array:

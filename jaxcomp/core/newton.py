@@ -20,7 +20,7 @@ from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree
+from jaxcomp.core.tree import PyTree, matmul
 
 _FORCING = 3e-3  # the share of the model's residual that may remain
 _MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits
@@ -256,7 +256,7 @@ def _face_matrix(face: Face, matrix: Array, x: PyTree) -> Array:
     restore = tree.ravel(x)[1]
 
     def times(v: PyTree) -> PyTree:
-        return restore(jnp.matmul(matrix, tree.ravel(v)[0], precision="highest"))
+        return restore(matmul(matrix, tree.ravel(v)[0]))
 
     return hessian.as_matrix(lambda u: face.times(times, u)[0], x, len(matrix))
 

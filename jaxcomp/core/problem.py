@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.inputs import Checked
@@ -14,6 +14,8 @@ from jaxcomp.core.metric import Metric
 from jaxcomp.core.penalty import Penalty, Zero
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
+
+Precision = str | lax.Precision | lax.DotAlgorithmPreset | None
 
 
 class Point(Struct):
@@ -45,7 +47,7 @@ class Problem(Checked):
         args: tuple[Any, ...] = (),
         metric: PyTree = None,
         has_aux: bool = False,
-        precision: str | None = "highest",
+        precision: Precision = "highest",
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, got {type(f).__name__}")
@@ -56,19 +58,13 @@ class Problem(Checked):
             )
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, got {type(args).__name__}; write args=(data,)")
-        try:
-            jax.lax.Precision(precision)
-        except ValueError as error:
-            raise ValueError(
-                f"precision must be 'highest', 'high', 'default' or None, got {precision!r}"
-            ) from error
         vars(self).update(
             f=f,
             penalty=Zero() if penalty is None else penalty,
-            args=inputs.as_arrays(tuple(args)),
+            args=jax.tree.map(inputs.from_scipy, inputs.as_arrays(tuple(args))),
             metric=Metric(inputs.as_arrays(metric)),
             has_aux=bool(has_aux),
-            precision=precision,
+            precision=_precision_name(precision),
         )
 
     def smooth_with_aux(self, x: PyTree) -> tuple[Array, Any]:
@@ -125,10 +121,25 @@ class Problem(Checked):
         return jnp.asarray(mu).astype(tree.real_dtype(x))
 
 
+def _precision_name(precision: Any) -> str | None:
+    """What `jax.default_matmul_precision` calls it."""
+    if isinstance(precision, lax.Precision):
+        return precision.name.lower()
+    name = precision.name if isinstance(precision, lax.DotAlgorithmPreset) else precision
+    if name in list(lax.DotAlgorithmPreset.__members__):
+        return "default" if name == "DEFAULT" else name
+    try:
+        lax.Precision(name)
+    except ValueError as error:
+        raise ValueError(
+            "precision must be 'highest', 'high', 'default', a lax.DotAlgorithmPreset or None, "
+            f"got {precision!r}"
+        ) from error
+    return name
+
+
 def shaped_like(v: PyTree, result: PyTree) -> PyTree:
     """A prox's result with the types of its input `v`, or an error if the shapes differ."""
-    want, got = jax.tree.map(jnp.shape, v), jax.tree.map(jnp.shape, result)
-    if want != got:
-        raise ValueError(f"penalty's prox must keep x's shape {want}, got {got}")
+    inputs.require_same_shape("penalty's prox must keep x's shape", v, result)
     result = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), result, v)
     return control.vary_like(result, v)

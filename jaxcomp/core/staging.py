@@ -1,52 +1,23 @@
-"""Compiled programs for users' functions, with all of their data as arguments.
+"""Compiled solvers for problems that hold users' functions.
 
-f, a custom prox or an operator may close over arrays. Tracing them once makes those arrays
-explicit, so they can be differentiated and are never compiled in as constants. Programs are kept in
-a small cache that owns them, so that solving with ever new functions does not fill memory.
+Such a function is traced in every call, so no change in what it reads goes unseen. The arrays that
+it captures become arguments: they can be differentiated, and new ones compile nothing.
 """
 
-import collections
 import functools
-import threading
-import types
-import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+from jax import Array
 
-from jaxcomp.core import inputs
-from jaxcomp.core.struct import Struct, static
-from jaxcomp.core.surroundings import Surroundings
-from jaxcomp.core.tree import PyTree
-
-_CACHE_SIZE = 32
-
-
-class Traced(Struct):
-    """A traced function, with the arrays that it closed over as leaves."""
-
-    jaxpr: Any = static()
-    output: Any = static()
-    captured: list[Any]
-
-    @staticmethod
-    def of(function: Callable[..., Any], *example: Any) -> "Traced":
-        """Trace `function` for arguments of the types of `example`."""
-        closed, output = jax.make_jaxpr(function, return_shape=True)(*example)
-        # Newer JAX keeps the arrays in the jaxpr too, where its caches would hold them for ever.
-        # Replacing the variables detaches them.
-        jaxpr = closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
-        return Traced(jaxpr, jax.tree.structure(output), list(closed.consts))
-
-    @property
-    def first_input(self) -> Any:
-        """The type of the function's first argument."""
-        return [*self.jaxpr.constvars, *self.jaxpr.invars][len(self.captured)].aval
-
-    def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, self.captured, *jax.tree.leaves(args))
-        return self.output.unflatten(results)
+from jaxcomp.core import control, inputs
+from jaxcomp.core.metric import Metric
+from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.problem import Problem, shaped_like
+from jaxcomp.core.struct import static
+from jaxcomp.core.traced import Traced
+from jaxcomp.core.tree import PyTree, Scalar
 
 
 class Parts:
@@ -64,71 +35,127 @@ class Parts:
         remaining = iter(arrays)
         return self.structure.unflatten([next(remaining) if o is None else o for o in self.others])
 
-    def signature(self) -> Hashable:
-        """All that tracing can depend on."""
-        kinds = tuple(map(jax.typeof, self.arrays))
-        return self.structure, kinds, tuple(map(_identity, self.others))
+
+@functools.lru_cache(maxsize=32)
+def compiled(solver: Callable[..., Any], code: Hashable) -> Callable[..., Any]:
+    """`solver` under `jit`, for users' functions with this `code`. Old ones are let go."""
+    # JAX's caches are keyed weakly on the function, so it has to be a new object.
+    return jax.jit(functools.wraps(solver)(functools.partial(solver)))
 
 
-class Program:
-    """The traced functions of one problem, and the jitted solvers that were run on them."""
+def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -> Any:
+    """`solver(problem, x0, *rest)` under `jit`, with everything that varies among its leaves."""
+    smooth, parts = Parts((problem.f, problem.args)), Parts(problem.penalty)
+    x0, smooth.arrays, parts.arrays = control.on_mesh((x0, smooth.arrays, parts.arrays))
 
-    def __init__(self, trace: Callable[[], PyTree], functions: PyTree) -> None:
-        self.surroundings = Surroundings(functions)
-        self.traced = trace()
-        # What tracing itself changes, such as a count of calls, is not data.
-        self.surroundings.ignore_changes(functions)
-        self._solvers: dict[Callable[..., Any], Callable[..., Any]] = {}
+    def evaluate(x: PyTree, data: list[Any]) -> Any:
+        function, args = smooth.rebuild(data)
+        return problem.replace(f=function, args=args).smooth_with_aux(x)
 
-    def jit(self, solver: Callable[..., Any]) -> Callable[..., Any]:
-        """`solver` under `jit`, with compiled code that lasts only as long as this program."""
-        if solver not in self._solvers:
-            # JAX's caches are keyed weakly on the function, so it has to be a new object.
-            self._solvers[solver] = jax.jit(functools.wraps(solver)(functools.partial(solver)))
-        return self._solvers[solver]
-
-
-_programs: collections.OrderedDict[Any, Program] = collections.OrderedDict()
-_lock = threading.RLock()
-
-
-def program(trace: Callable[[], PyTree], sources: list[Parts], options: Hashable) -> Program:
-    """The program of `trace()`, which depends on `sources` and `options` and runs only if new."""
-    settings = ("jax_enable_x64", "jax_default_matmul_precision")
-    key = (
-        tuple(source.signature() for source in sources),
-        options,
-        tuple(getattr(jax.config, name) for name in settings),
-        jax.sharding.get_abstract_mesh(),
+    f, penalty = Traced.of(evaluate, x0, smooth.arrays), parts.rebuild(parts.arrays)
+    axes = control.varying_axes((f.first_output, parts.arrays))
+    if _has_users_code(parts.structure) or any(other is not None for other in parts.others):
+        penalty = _TracedPenalty.of(problem.replace(penalty=penalty), x0, compare=True)
+        axes |= control.varying_axes([penalty.psi.first_output, penalty.plain.first_output])
+    # Inside `shard_map`, JAX would sum over devices the gradient at an x0 that they all share.
+    if axes - control.varying_axes(x0):
+        function, args = smooth.rebuild(control.vary_over(smooth.arrays, axes))
+        own = parts.rebuild(control.vary_over(parts.arrays, axes))
+        problem = problem.replace(f=function, args=args, penalty=own)
+        return run(solver, problem, control.vary_over(x0, axes), *rest)
+    problem = problem.replace(
+        f=_call, args=(f, smooth.arrays), penalty=penalty, has_aux=True, precision=None
     )
-    with _lock:
-        found = _programs.pop(key, None)
-    functions = [source.others for source in sources]
-    if found is None or found.surroundings.changes(functions):
-        del found  # While it lives, JAX reuses its copy of a NumPy array that has changed since.
-        found = Program(trace, functions)
-    # A tracer that a function closed over is valid for this call only.
-    if not inputs.is_traced(found.traced):
-        with _lock:
-            _programs[key] = found
-            while len(_programs) > _CACHE_SIZE:
-                _programs.popitem(last=False)
-    return found
+    return compiled(_with_traced_penalty(solver), jax.tree.structure(problem))(problem, x0, *rest)
 
 
-def _identity(leaf: Any) -> Any:
-    """A cache key for a static value. A function's programs are dropped when it is."""
-    if isinstance(leaf, types.FunctionType | functools.partial):
-        return weakref.ref(leaf, _forget_dead)
-    try:
-        hash(leaf)
-    except TypeError:
-        return object()  # It may have changed since the last call, so it matches nothing.
-    return type(leaf), leaf
+def _call(x: PyTree, traced: Traced, data: list[Any]) -> Any:
+    return traced(x, data)
 
 
-def _forget_dead(reference: weakref.ref) -> None:
-    with _lock:
-        for key in list(_programs):
-            if any(reference is part for signature in key[0] for part in signature[2]):
-                _programs.pop(key, None)
+def _has_users_code(structure: Any) -> bool:
+    """Whether a penalty of this structure may depend on more than its leaves."""
+    kind, fixed = structure.node_data() or (tuple, ())
+    if issubclass(kind, Penalty) and not kind.__module__.startswith("jaxcomp."):
+        return True
+    return any(map(callable, jax.tree.leaves(fixed))) or any(
+        map(_has_users_code, structure.children())
+    )
+
+
+@functools.cache
+def _with_traced_penalty(solver: Callable[..., Any]) -> Callable[..., Any]:
+    """A solver calls the prox in many places, and copying its trace is quicker than running it."""
+
+    @functools.wraps(solver)
+    def solve(problem: Problem, x0: PyTree, *rest: Any) -> Any:
+        if not isinstance(problem.penalty, _TracedPenalty):
+            problem = problem.replace(penalty=_TracedPenalty.of(problem, x0, compare=False))
+        return solver(problem, x0, *rest)
+
+    return solve
+
+
+def _shapes(x: PyTree) -> tuple[tuple[int, ...], ...]:
+    return tuple(leaf.shape for leaf in jax.tree.leaves(x))
+
+
+def _step_type(metric: Metric, x: PyTree) -> PyTree:
+    return jax.eval_shape(lambda B, x: control.vary_like(B.step(1.0, x), x), metric, x)
+
+
+class _TracedPenalty(Penalty):
+    """A penalty reduced to traced functions of its parameters, `data`.
+
+    Attributes:
+        plain: the prox in the problem's own metric, whose steps have `step_shapes`.
+        measured: the prox in a metric from `coarsen`.
+        facts: the convexity, and whether the parameters are valid.
+    """
+
+    psi: Traced
+    plain: Traced
+    measured: Traced
+    coarse: Traced
+    facts: Traced
+    data: list[Any]
+    step_shapes: Any = static()
+
+    @staticmethod
+    def of(problem: Problem, x: PyTree, compare: bool) -> "_TracedPenalty":
+        parts = Parts(problem.penalty)
+
+        def trace(method: Callable[..., Any], *example: PyTree) -> Traced:
+            def function(*args: Any) -> Any:
+                return method(parts.rebuild(args[-1]), *args[:-1])
+
+            return Traced.of(function, *example, parts.arrays, compare=compare)
+
+        def prox(penalty: Penalty, v: PyTree, step: PyTree) -> PyTree:
+            return shaped_like(v, penalty.prox(v, step))
+
+        step, diagonal = _step_type(problem.metric, x), _step_type(Metric(1.0), x)
+        psi = trace(lambda penalty, x: problem.replace(penalty=penalty).psi(x), x)
+        plain = trace(prox, x, step)
+        coarse = trace(lambda penalty, diagonal: penalty.coarsen(diagonal), diagonal)
+        other = jax.eval_shape(lambda *args: coarse(*args), diagonal, parts.arrays)
+        measured = plain if _shapes(other) == _shapes(step) else trace(prox, x, other)
+        facts = trace(lambda penalty: (penalty.convexity, penalty.is_valid()))
+        return _TracedPenalty(psi, plain, measured, coarse, facts, parts.arrays, _shapes(step))
+
+    def value(self, x: PyTree) -> Array:
+        return self.psi(x, self.data)
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        prox = self.plain if _shapes(step) == self.step_shapes else self.measured
+        return prox(*control.vary_like((v, step)), self.data)
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        return self.coarse(diagonal, self.data)
+
+    @property
+    def convexity(self) -> Scalar:
+        return self.facts(self.data)[0]
+
+    def is_valid(self) -> Array:
+        return self.facts(self.data)[1]

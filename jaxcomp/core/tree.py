@@ -112,6 +112,11 @@ def total(x: PyTree) -> Array:
     return functools.reduce(operator.add, sums) if sums else jnp.zeros(())
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b at full precision. Accelerators would otherwise round its inputs."""
+    return jnp.matmul(a, b, precision="highest")
+
+
 def inner(x: PyTree, y: PyTree) -> Array:
     """Re⟨x, y⟩, without a matrix product, which an accelerator would round more coarsely."""
     return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, y))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import inputs
+from jaxcomp.core import inputs, staging
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.solution import Status
 from jaxcomp.core.struct import Struct, static
@@ -18,6 +18,7 @@ from jaxcomp.core.tree import Scalar
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.matrix_free import Function, LinearOperator
+from jaxcomp.operators.real import of_real_unknowns, stacked
 from jaxcomp.operators.sparse import Sparse
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -68,24 +69,28 @@ def gather(
     x0: Any,
     tol: Any,
     batching: str | None,
+    real: bool,
 ) -> tuple[Arguments, Compiler]:
     """The checked arguments, and the `jit` to compile a solver for them with."""
     b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, got shape {b.shape}; use jax.vmap for several")
-    operator, dtype, compiler = as_operator("A", A, b, x0)
-    m, n = operator.shape
+    for name, flag in (("positive", positive), ("intercept", intercept), ("real", real)):
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}")
+    if real and intercept:
+        raise ValueError("real=True takes no intercept: take the means off b and A's columns")
+    operator, dtype, compiler = as_operator("A", A, b, x0, real=real)
+    m, n = operator.shape[0] // (1 + real), operator.shape[1]
     if b.shape != (m,):
         raise ValueError(f"b must have shape ({m},) to match A's {m} rows, got {b.shape}")
+    b = stacked(b) if real else b
     if x0 is not None and x0.shape != (n,):
         raise ValueError(f"x0 must have shape ({n},) to match A's {n} columns, got {x0.shape}")
     if x0 is not None and jnp.iscomplexobj(x0) and dtype.kind != "c":
-        raise TypeError("x0 is complex, but A and b are real")
-    for name, flag in (("positive", positive), ("intercept", intercept)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, got {flag!r}")
+        raise TypeError("x0 is complex, but the unknowns are real")
     if positive and dtype.kind == "c":
-        raise TypeError("positive=True needs real A and b")
+        raise TypeError("positive=True needs real A and b, or real=True")
     inputs.require_scalars(l2=l2)
     l2, tol, batching = (
         inputs.with_float_scalars(l2),
@@ -97,23 +102,25 @@ def gather(
 
 
 def as_operator(
-    name: str, A: Any, y: Array, x0: Array | None, y_counts: bool = True
+    name: str, A: Any, y: Array, x0: Array | None, y_counts: bool = True, real: bool = False
 ) -> tuple[Operator, np.dtype, Compiler]:
     """The matrix called `name`, the type to compute in, and the `jit` to compile a solver with.
 
     The type of the target `y` counts towards the precision if `y_counts`, or if A is a function.
+    For `real` unknowns, the matrix has its imaginary part as further rows.
     """
     if callable(A) and not hasattr(A, "shape"):
         if x0 is None:
             raise TypeError(f"{name} is a function: pass x0, or wrap it in jaxcomp.LinearOperator")
         A = LinearOperator(A, len(x0) if x0.ndim else 1)
     if isinstance(A, LinearOperator):
-        dtype = _common_dtype(y, *jax.tree.leaves(inputs.as_arrays(A.args)))
-        function, program = Function.of(A, y, dtype)
-        return function, dtype, program.jit
+        dtype = _common_dtype(real, y, *jax.tree.leaves(inputs.as_arrays(A.args)))
+        function = Function.of(of_real_unknowns(A) if real else A, y, dtype)
+        return function, dtype, functools.partial(staging.compiled, code=function.traced.code)
     operator, entries = _as_matrix(name, A)
     counts = y_counts or not jnp.issubdtype(entries.dtype, jnp.inexact)
-    return operator, _common_dtype(y, entries) if counts else _common_dtype(entries), _jit
+    dtype = _common_dtype(real, y if counts else entries, entries)
+    return of_real_unknowns(operator) if real else operator, dtype, _jit
 
 
 def as_tolerance(tol: Any, dtype: np.dtype) -> Scalar:
@@ -143,7 +150,7 @@ def as_array(name: str, value: Any) -> Array:
     """`value` as one NumPy or JAX array of numbers."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries")
-    if not isinstance(value, jax.Array | jax.core.Tracer):
+    if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if inputs.is_traced(value) else np.asarray(value)
             # A table with columns of several types arrives as objects.
@@ -186,7 +193,7 @@ def _as_matrix(name: str, A: Any) -> tuple[Operator, Array]:
     return sparse, sparse.data
 
 
-def _common_dtype(*arrays: Any) -> np.dtype:
-    real = inputs.working_dtype(*arrays)
+def _common_dtype(real: bool, *arrays: Any) -> np.dtype:
+    dtype = inputs.working_dtype(*arrays)
     is_complex = any(inputs.is_numeric(array) and jnp.iscomplexobj(array) for array in arrays)
-    return np.result_type(real, 1j) if is_complex else real
+    return np.result_type(dtype, 1j) if is_complex and not real else dtype

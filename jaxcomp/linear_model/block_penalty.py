@@ -58,6 +58,15 @@ class BlockPenalty(Struct):
                 return inner and inner.replace(factor=inner.factor * penalty.factor)
         return None
 
+    def has_free(self) -> bool:
+        """Whether it is known already that some coefficient has no penalty."""
+        weights = [
+            self.l1.weight,
+            self.l2.weight,
+            0 if self.grouped is None else self.grouped.weight,
+        ]
+        return all(inputs.is_readable(w) and not np.all(np.asarray(w)) for w in weights)
+
     def on(self, A: Operator, norms: Array, shape: tuple[int, ...]) -> Model:
         """The penalty of a model whose coefficients have this `shape`."""
         x, factor = jnp.zeros(shape, norms.dtype), jnp.asarray(self.factor, norms.dtype)

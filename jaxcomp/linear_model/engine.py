@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import driver, tree
+from jaxcomp.core import driver, lean, tree
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.model import Certificate, Iterate, Model
-from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, QR
+from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, MISSING, QR
 from jaxcomp.linear_model.problem import Lasso
 
 
@@ -156,5 +156,9 @@ class SmallGap(StoppingRule):
         stuck = ((idle > patience) & state.is_settled) | (state.mode == FINISHED)
         met = state.is_settled & (state.certificate.first_order_gap <= self.goal)
         met |= (stuck | (steps >= self.max_steps)) & (gap <= self.goal)
-        status = first_status((met, Status.CONVERGED), (stuck, Status.STALLED))
+        status = first_status(
+            (state.mode == MISSING, lean.INCOMPLETE),
+            (met, Status.CONVERGED),
+            (stuck, Status.STALLED),
+        )
         return Check(gap, status, Counts.zero(), (best, idle))

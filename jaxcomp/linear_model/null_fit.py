@@ -35,11 +35,13 @@ class NullFit(Struct):
         return jnp.sum(self.point.fit.excess)
 
     @staticmethod
-    def of(model: Generalised) -> "NullFit":
-        """By Newton steps, each from conjugate gradients."""
-        point, free = model.at_origin(), free_coefficients(model) & (model.l2 == 0)
+    def of(model: Generalised, lean: bool) -> "NullFit":
+        """By Newton steps, each from conjugate gradients. A `lean` program takes none."""
+        point, free = model.at_origin(), fitted_coefficients(model)
         constant, eps = jnp.sum(point.fit.excess), tree.epsilon(point.x)
         lopsided = _is_lopsided(model) & model.has_intercept
+        if lean:
+            return NullFit(point, constant, lopsided)
 
         def newton_step(carry: tuple[NullFit, Array]) -> tuple[NullFit, Array]:
             now, steps = carry
@@ -58,6 +60,11 @@ class NullFit(Struct):
         steps = jnp.int32(jnp.where(jnp.any(free) & ~lopsided, 0, _MAX_STEPS))
         first = control.vary_like((NullFit(point, constant, lopsided), steps), model)
         return control.while_loop(lambda carry: carry[1] < _MAX_STEPS, newton_step, first)[0]
+
+
+def fitted_coefficients(model: Generalised) -> Array:
+    """Those that have no penalty at all."""
+    return free_coefficients(model) & (model.l2 == 0)
 
 
 def _is_lopsided(model: Generalised) -> Array:

@@ -17,8 +17,8 @@ from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
 # Which inner solver comes next: FISTA for now, one of the active-set methods, FISTA to the end,
-# or none, since `qr` has done all that the dtype allows.
-FISTA_FIRST, ACTIVE_SET, QR, FISTA_ONLY, FINISHED = map(np.int32, range(5))
+# none, since `qr` has done all that the dtype allows, or one that a lean program lacks.
+FISTA_FIRST, ACTIVE_SET, QR, FISTA_ONLY, FINISHED, MISSING = map(np.int32, range(6))
 
 PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
 ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
@@ -88,10 +88,14 @@ def has_active_set(model: Model) -> bool:
     return _is_polyhedral(model) and model.A.is_stored and fits
 
 
-def first_mode(model: Model) -> Array:
+def starts_exactly(model: Model) -> bool:
     """With few rows or columns the support is small, and `active_set` is never much the slower."""
-    m, n = model.A.shape
-    return jnp.asarray(ACTIVE_SET if m <= 256 or n <= 64 else FISTA_FIRST)
+    return model.A.shape[0] <= 256 or model.A.shape[1] <= 64
+
+
+def first_mode(model: Model) -> Array:
+    """The inner solver to begin with."""
+    return jnp.asarray(ACTIVE_SET if starts_exactly(model) else FISTA_FIRST)
 
 
 def active_set_columns(model: Model, slots: int) -> int:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import control, inputs, tree
+from jaxcomp.core import control, inputs, lean, tree
 from jaxcomp.core.driver import Options
 from jaxcomp.core.penalty import Penalty, Zero
 from jaxcomp.core.problem import Problem
@@ -24,7 +24,7 @@ from jaxcomp.linear_model.data import Data, Design, loss_and_residual
 from jaxcomp.linear_model.families import Family
 from jaxcomp.linear_model.generalised import Generalised
 from jaxcomp.linear_model.model import Iterate
-from jaxcomp.linear_model.null_fit import NullFit
+from jaxcomp.linear_model.null_fit import NullFit, fitted_coefficients
 from jaxcomp.linear_model.polish import polished
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.prox.blocks import PerLeaf
@@ -146,7 +146,7 @@ class _Fit(Struct):
             small=jnp.zeros((), fixed.y.dtype),
             has_intercept=given.data.intercept,
         )
-        null = NullFit.of(model)
+        null = NullFit.of(model, given.options.lean)
         return _Fit(request, design, model.replace(null=null.constant), null, given.is_valid())
 
     def start(self) -> engine.Start:
@@ -174,17 +174,18 @@ class _Fit(Struct):
         task = Task(model, start, goal, valid & ~null.recedes, given.options, given.batching)
         result = rule.solve(control.vary_like(task))
         stalled = result.solution.status == Status.STALLED.value
-        r, proof = control.when(
-            stalled,
-            lambda: polished(model, result.solution.x, result.r, result.fit),
-            (result.r, result.certificate),
-        )
-        better = proof.gap < result.certificate.gap
-        r, proof = tree.where(better, (r, proof), (result.r, result.certificate))
+        r, proof, incomplete = result.r, result.certificate, jnp.asarray(False)
+        if given.options.lean:
+            incomplete = stalled | jnp.any(fitted_coefficients(model))
+        else:
+            x, plain = result.solution.x, (r, proof)
+            refined = control.when(stalled, lambda: polished(model, x, plain[0], result.fit), plain)
+            r, proof = tree.where(refined[1].gap < proof.gap, refined, plain)
         found = result.solution.replace(residual=proof.gap)
         # If the free columns are the whole solution, no other is at stake in what they explain.
         will_do = (found.residual <= tol * null.constant) & ~jnp.any(model.penalty(found.x) > 0)
         status = first_status(
+            (valid & incomplete, lean.INCOMPLETE),
             (valid & null.recedes, Status.NO_MINIMUM),
             (stalled & (will_do | (proof.gap <= goal)), Status.CONVERGED),
             (True, found.status),

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native
+from jaxcomp.core import control, native, tree
 from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
 from jaxcomp.linear_model.inner import active_set, qr
@@ -22,7 +23,6 @@ from jaxcomp.linear_model.lockstep import Lockstep
 from jaxcomp.linear_model.model import InnerSolver, Iterate, Model
 from jaxcomp.linear_model.policy import ACTIVE_SET, FISTA_FIRST, QR
 from jaxcomp.linear_model.problem import Lasso
-from jaxcomp.operators.base import product
 from jaxcomp.operators.dense import Dense
 
 Pass = tuple[Iterate, Array, Work, Array]  # the new iterate, L, the work, and the next mode
@@ -68,7 +68,10 @@ class OnCPU(Engine):
             solvers.append(functools.partial(self._solve, model, state, work, scores, slots))
             solvers.append(lambda: _by_qr(model, state, self.goal, work, slots))
         index = jnp.where(exact, len(sizes) + jnp.int32(by_qr), level)
-        point, L, work, mode = control.switch(index, solvers)
+        kept = range(len(solvers))
+        if self.options.lean and slots:  # Few problems need `qr`, or FISTA after `active_set`.
+            kept = range(len(sizes) if in_batch or policy.starts_exactly(model) else 0, kept[-1])
+        point, L, work, mode = control.switch(index - kept.start, [solvers[i] for i in kept])
         after = self.after(model, state.replace(L=L, mode=mode), point, work, exact)
 
         # The inverse that `active_set` updates can be lost to rounding, and its correlations may be
@@ -80,7 +83,12 @@ class OnCPU(Engine):
         mode = jnp.where(exact & ~by_qr & ~sound, QR, after.mode)
         is_due = (mode == QR) & (policy.support_bound(model, after.x) < slots)
         is_due &= policy.affords_qr(model, now, after.work.steps)
-        return after.replace(mode=mode, is_settled=~is_due)
+        after = after.replace(mode=mode, is_settled=~is_due)
+        if len(kept) == len(solvers):
+            return after
+        missing = (index < kept.start) | (index >= kept.stop)
+        certificate = tree.where(missing, before, now)  # What ran in its place may have overflowed.
+        return after.replace(mode=jnp.where(missing, policy.MISSING, mode), certificate=certificate)
 
     def _descend(
         self, model: Model, state: EngineState, work: Work, scores: Array | None, size: int
@@ -124,7 +132,7 @@ class OnCPU(Engine):
             products: ColumnProducts = Columns(lasso.A, lasso.b)
             if m > native.LONGEST:
                 gram = lasso.A.gram()
-                products = Gram(gram, point.c + product(gram, point.x))
+                products = Gram(gram, point.c + matmul(gram, point.x))
             data = active_set.ColumnData.of(lasso, lasso.noise(point.x))
             end = native.fused(solve, data, products, point.x, point.c, state.value, work)
             return end.x, None, end.work, mode_after(end)

@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxcomp.core import tree
 from jaxcomp.core.metric import Metric
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree
+from jaxcomp.core.tree import PyTree, matmul
 
 # A pair whose s and y are nearer than this to a right angle would make H all but singular.
 _MIN_COSINE = 1e-4
@@ -140,7 +140,7 @@ class Memory(Struct):
 
         # Dropping the oldest pair drops its row and column of R⁻¹, and the newest adds a column.
         inverse = jnp.where(old[:, None] & old[None, :], self.inverse, 0)
-        column = jnp.where(new, 1, -_times(inverse, with_y[:, 0]))
+        column = jnp.where(new, 1, -matmul(inverse, with_y[:, 0]))
         column = jnp.where(usable, column / self.sy, 0)
         inverse = jnp.where(new[None, :], column[:, None], inverse)
         row = jnp.where(new, self.yy, with_y[:, 1])
@@ -149,17 +149,13 @@ class Memory(Struct):
         diagonal = jnp.where(new, self.sy / L, self.diagonal)
 
         gamma = jnp.where(self.gamma > 0, self.gamma * L, 1)
-        p = _times(inverse, products[:, 0])
-        q = L * diagonal * p + gamma * (_times(gram, p) - products[:, 1])
-        weights = jnp.stack([_times(inverse.T, q), -gamma * p], axis=1)
+        p = matmul(inverse, products[:, 0])
+        q = L * diagonal * p + gamma * (matmul(gram, p) - products[:, 1])
+        weights = jnp.stack([matmul(inverse.T, q), -gamma * p], axis=1)
         correction = tree.add_scaled(_combination(self.pairs, weights), gamma - 1, h)
         return correction, self.replace(
             inverse=inverse, gram=gram, diagonal=diagonal, products=frozen
         )
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
 
 
 def _products(pairs: PyTree, v: PyTree) -> Array:

@@ -12,11 +12,6 @@ if TYPE_CHECKING:
     from jaxcomp.operators.dense import Dense
 
 
-def product(left: Array, right: Array) -> Array:
-    """A matrix product at full precision; accelerators would otherwise round its inputs."""
-    return jnp.matmul(left, right, precision="highest")
-
-
 def abs_squared(x: Array) -> Array:
     """|x|², entry by entry."""
     return jnp.real(jnp.conj(x) * x)

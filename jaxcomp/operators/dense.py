@@ -8,7 +8,8 @@ from jax import Array
 from jaxcomp.core import control
 from jaxcomp.core.native import get, strided, take
 from jaxcomp.core.struct import static
-from jaxcomp.operators.base import Operator, abs_squared, product
+from jaxcomp.core.tree import matmul
+from jaxcomp.operators.base import Operator, abs_squared
 
 _COPY_BYTES = 2**28  # the largest matrix of which a second copy may be kept
 
@@ -121,7 +122,7 @@ class Dense(Operator):
     def gram(self) -> Array:
         """AᵀA."""
         rows = self.by_column().matrix
-        return product(rows, rows.T)
+        return matmul(rows, rows.T)
 
 
 class _Single(Operator):

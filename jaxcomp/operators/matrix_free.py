@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, inputs, staging
-from jaxcomp.core.staging import Parts, Program, Traced
+from jaxcomp.core import control, inputs
+from jaxcomp.core.staging import Parts
 from jaxcomp.core.struct import Struct, static
+from jaxcomp.core.traced import Traced
 from jaxcomp.operators.base import Operator, abs_squared
 
 _PROBES = 16
@@ -43,6 +44,11 @@ class LinearOperator(Struct):
         inputs.as_count("size", self.size, 1)
 
 
+@jax.jit
+def _transpose(traced: Traced, data: list[Any], x: Array) -> Any:
+    return jax.linear_transpose(lambda x: traced(x, data), x)(traced(x, data))
+
+
 class Function(Operator):
     """A `LinearOperator` that has been traced."""
 
@@ -52,8 +58,8 @@ class Function(Operator):
     dtype: np.dtype = static()
 
     @staticmethod
-    def of(operator: LinearOperator, b: Array, dtype: np.dtype) -> tuple["Function", Program]:
-        """The operator on vectors of `dtype`, and the program that owns its compiled solvers."""
+    def of(operator: LinearOperator, b: Array, dtype: np.dtype) -> "Function":
+        """The operator on vectors of `dtype`."""
         parts = Parts((operator.matvec, inputs.as_arrays(operator.args)))
 
         def apply(x: Array, data: list[Any]) -> Array:
@@ -68,21 +74,13 @@ class Function(Operator):
                 raise TypeError("A's function returns complex numbers, so b must be complex too")
             return y.astype(dtype)
 
-        def trace() -> Traced:
-            x = control.vary_like(jnp.zeros(operator.size, dtype), b, parts.arrays)
-            traced = Traced.of(apply, x, parts.arrays)
-            try:
-                transpose = jax.linear_transpose(lambda x: traced(x, parts.arrays), x)
-                jax.eval_shape(transpose, traced.jaxpr.outvars[0].aval)
-            except (NotImplementedError, AssertionError) as error:
-                raise ValueError(
-                    "A's function must be linear, but JAX cannot transpose it"
-                ) from error
-            return traced
-
-        program = staging.program(trace, [parts], (operator.size, dtype, control.varying_axes(b)))
-        (m,) = program.traced.jaxpr.outvars[0].aval.shape
-        return Function(program.traced, parts.arrays, (m, operator.size), dtype), program
+        x = control.vary_like(np.zeros(operator.size, dtype), b, parts.arrays)
+        traced = Traced.of(apply, x, parts.arrays)
+        try:
+            _transpose.eval_shape(traced, parts.arrays, x)
+        except (NotImplementedError, AssertionError) as error:
+            raise ValueError("A's function must be linear, but JAX cannot transpose it") from error
+        return Function(traced, parts.arrays, (traced.first_output.size, operator.size), dtype)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.operators.base import Operator, product
+from jaxcomp.core.tree import matmul
+from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
 
@@ -47,7 +48,7 @@ class Curvature(Struct):
             inverse = jnp.where(totals > 0, 1 / totals, 0)
         elif intercept and shares is not None:
             # The summed W is a graph's Laplacian. Adding a constant matrix fills its null space.
-            links = jnp.where(jnp.eye(len(weights), dtype=bool), 0, product(weights, shares.T))
+            links = jnp.where(jnp.eye(len(weights), dtype=bool), 0, matmul(weights, shares.T))
             degrees = jnp.sum(links, axis=1)
             filled = jnp.diag(degrees) - links + jnp.outer(degrees, degrees / jnp.sum(degrees))
             inverse = jnp.nan_to_num(jnp.linalg.inv(filled), posinf=0, neginf=0)
@@ -77,7 +78,7 @@ class Curvature(Struct):
         totals = jnp.sum(r, axis=1, keepdims=True)
         if self.inverse is None:
             return jnp.zeros_like(totals)
-        return self.inverse * totals if self.shares is None else product(self.inverse, totals)
+        return self.inverse * totals if self.shares is None else matmul(self.inverse, totals)
 
     def centred(self, v: Array) -> Array:
         """`v` less its projection on what an intercept adds to S·z."""

@@ -2,7 +2,7 @@
 
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.prox.barrier import log_barrier
-from jaxcomp.prox.blocks import along_axis, per_leaf
+from jaxcomp.prox.blocks import along_axis, by_path, per_leaf
 from jaxcomp.prox.duality import conjugate
 from jaxcomp.prox.euclidean import l2_ball, second_order_cone
 from jaxcomp.prox.groups import group_lasso, l2, sparse_group_lasso
@@ -31,6 +31,7 @@ __all__ = [
     "affine_set",
     "along_axis",
     "box",
+    "by_path",
     "box_section",
     "conjugate",
     "constrained",

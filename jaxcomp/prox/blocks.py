@@ -1,8 +1,9 @@
 """Rules that apply penalties to separate parts of x: to leaves, or to slices along an axis."""
 
 import contextlib
+import fnmatch
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -68,6 +69,42 @@ class PerLeaf(Penalty):
         return all(penalty.separable for penalty in jax.tree.leaves(self.penalties, _is_penalty))
 
 
+class ByPath(Penalty):
+    """The sum over x's arrays of the first penalty whose pattern matches the array's path."""
+
+    patterns: tuple[str, ...] = static()
+    penalties: tuple[Penalty, ...]
+
+    def _on_leaves(self, x: PyTree) -> tuple[PerLeaf, tuple[Array, ...], Any]:
+        pairs, structure = jax.tree.flatten_with_path(x)
+        paths = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in pairs]
+        chosen: list[Penalty] = [Zero()] * len(paths)
+        for pattern, penalty in reversed(list(zip(self.patterns, self.penalties, strict=True))):
+            matches = [fnmatch.fnmatchcase(f"{path}.", f"{pattern}.*") for path in paths]
+            if not any(matches):
+                raise ValueError(f"penalties has the path {pattern!r}, but x has only {paths}")
+            chosen = [penalty if match else old for match, old in zip(matches, chosen, strict=True)]
+        return PerLeaf(tuple(chosen)), tuple(leaf for _, leaf in pairs), structure
+
+    def value(self, x: PyTree) -> Array:
+        penalty, leaves, _ = self._on_leaves(common.variable(x))
+        return penalty.value(leaves)
+
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
+        penalty, leaves, structure = self._on_leaves(v := common.variable(v))
+        if common.is_metric(step):
+            step = tuple(jax.tree.leaves(spread("step", step, v)))
+        return structure.unflatten(penalty.prox(leaves, step))
+
+    def coarsen(self, diagonal: PyTree) -> PyTree:
+        penalty, leaves, structure = self._on_leaves(diagonal)
+        return structure.unflatten(penalty.coarsen(leaves))
+
+    @property
+    def separable(self) -> bool:
+        return all(penalty.separable for penalty in self.penalties)
+
+
 class AlongAxis(Penalty):
     """The sum of one penalty over all vectors along `axis`."""
 
@@ -127,6 +164,26 @@ def per_leaf(penalties: PyTree) -> Penalty:
         return penalty
 
     return PerLeaf(jax.tree.map(check, penalties, is_leaf=lambda p: p is None or _is_penalty(p)))
+
+
+def by_path(penalties: Mapping[str, Penalty | None]) -> Penalty:
+    """Penalties for the arrays of a model or any pytree, by their paths.
+
+    A path joins attributes, keys and indices with dots, as in "layers.0.kernel". It stands for each
+    array at or below it, and may hold the wildcard `*`. The first path that matches an array gives
+    its penalty. `None`, or no match, leaves it unpenalised.
+
+    >>> from jaxcomp.prox import l1
+    >>> x = {"dense": {"kernel": jnp.array([3.0]), "bias": jnp.array([3.0])}}
+    >>> jax.tree.map(lambda leaf: leaf.tolist(), by_path({"*.kernel": l1(1.0)}).prox(x, 1.0))
+    {'dense': {'bias': [3.0], 'kernel': [2.0]}}
+    """
+    if not isinstance(penalties, Mapping) or not all(isinstance(key, str) for key in penalties):
+        raise TypeError("penalties must be a dict from paths, which are strings, to penalties")
+    chosen = tuple(Zero() if penalty is None else penalty for penalty in penalties.values())
+    for penalty in chosen:
+        common.require_penalty("each of penalties", penalty)
+    return ByPath(tuple(penalties), chosen)
 
 
 def along_axis(penalty: Penalty, axis: int = -1) -> Penalty:

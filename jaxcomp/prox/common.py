@@ -94,11 +94,6 @@ def times(factor: Array, x: Array) -> Array:
     return factor.astype(x.dtype) * x
 
 
-def matmul(a: Array, b: Array) -> Array:
-    """a @ b in full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
 def unit(x: PyTree) -> Array:
     """The power of two just below max |x|. Dividing by it is exact, and keeps squares in range."""
     peak = tree.max_abs(lax.stop_gradient(x))

@@ -12,9 +12,9 @@ from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement, as_arrays
 from jaxcomp.core.penalty import Penalty, Weighable
 from jaxcomp.core.struct import static
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import PyTree, Scalar, matmul
 from jaxcomp.prox import common
-from jaxcomp.prox.common import flat_parameter, flatten, matmul, number, polish, ratio, times
+from jaxcomp.prox.common import flat_parameter, flatten, number, polish, ratio, times
 from jaxcomp.prox.separable import Box
 
 # Newton's method needs far fewer steps in practice; after these, bisection bounds the work.

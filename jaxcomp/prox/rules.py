@@ -11,9 +11,9 @@ from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement, as_arrays, spread
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.struct import static
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import PyTree, Scalar, matmul
 from jaxcomp.prox import common
-from jaxcomp.prox.common import matmul, number, polish, ratio, times
+from jaxcomp.prox.common import number, polish, ratio, times
 from jaxcomp.prox.separable import SquaredL2
 
 

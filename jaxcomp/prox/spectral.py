@@ -16,9 +16,9 @@ from jax import Array, lax
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.penalty import Penalty
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import PyTree, Scalar, matmul
 from jaxcomp.prox import common
-from jaxcomp.prox.common import matmul, number, polish, times
+from jaxcomp.prox.common import number, polish, times
 from jaxcomp.prox.separable import weighted
 
 

@@ -16,9 +16,7 @@ from jaxcomp.prox import common
 
 def _like(name: str, result: PyTree, v: PyTree) -> PyTree:
     """A user's result in the precision of `v`, whose shape it must have."""
-    have, want = jax.tree.map(jnp.shape, result), jax.tree.map(jnp.shape, v)
-    if have != want:
-        raise ValueError(f"{name} must return its input's shape {want}, got {have}")
+    inputs.require_same_shape(f"{name} must return its input's shape", v, result)
     return jax.tree.map(lambda leaf: inputs.with_precision(leaf, tree.real_dtype(v)), result)
 
 

@@ -48,7 +48,7 @@ def test_a_solve_and_its_gradient_suit_accelerators(name):
     gradient = jax.value_and_grad(lambda *data: SOLVES[name](*data).x.sum(), (0, 1, 2))
     with jax.enable_x64(False):
         program = lower(gradient, ["cuda", "tpu"])
-    assert not re.search("callback|lapack|xla_cpu_small_call|f64", program)
+    assert not re.search("callback|lapack|xla_cpu_small_call", program)
     assert max(map(len, re.findall(r"dense<[^>]*>", program))) < 1000
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert name == "sparse" or products

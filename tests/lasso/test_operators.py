@@ -10,8 +10,8 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from jaxcomp.operators.sparse import _counting_sort
 from jaxcomp.operators.dense import Dense
+from jaxcomp.operators.sparse import _counting_sort
 from tests.common import (
     assert_certified,
     counting_compilations,
@@ -151,3 +151,22 @@ def test_sorting_entries_copies_no_array_for_each(rng):
     name = re.search(r"body=(%\S+?),", compiled.as_text())[1]
     body = compiled.as_text().partition(f"\n{name} ")[2].partition("\n}")[0]
     assert body and not re.search(r"\[\d+\]\S* copy\(", body)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "function"])
+def test_real_unknowns_from_fourier_samples(form, rng):
+    rows, signal = rng.choice(64, 12, replace=False), np.eye(64)[3] - 2 * np.eye(64)[40]
+    F = np.fft.fft(np.eye(64))[rows]
+    A = {
+        "dense": F,
+        "sparse": scipy.sparse.csr_array(F),
+        "function": jc.LinearOperator(lambda x: jnp.fft.fft(x)[rows], 64),
+    }[form]
+    samples = F @ signal + 0.01j * rng.normal(size=12)
+    found = jc.lasso(A, samples, 0.1, real=True, tol=1e-12)
+    parts = (np.concatenate([z.real, z.imag]) for z in (F, samples))
+    assert found.converged and found.x.dtype == np.float64
+    np.testing.assert_allclose(found.x, reference_lasso(*parts, 0.1), atol=1e-6)
+    np.testing.assert_allclose(found.dual, samples - F @ found.x, atol=1e-6)
+    with pytest.raises(ValueError, match="real=True takes no intercept"):
+        jc.lasso(A, samples, 0.1, real=True, intercept=True)

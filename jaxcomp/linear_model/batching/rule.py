@@ -17,6 +17,8 @@ def solve(task: Task) -> Result:
 def _alone(task: Task) -> Result:
     if control.is_sharded(task):
         return _as_batch(task)
+    if task.options.lean:
+        return run(task, OnCPU)
     return control.on_platform(lambda: run(task, OnCPU), lambda: run(task, OnAccelerator))
 
 
@@ -31,6 +33,8 @@ def _together(batch: Batch) -> Result:
         return accelerator.solve(batch, can_regroup=False)
     if batch.data.batching == "wide":
         return accelerator.solve(batch)
+    if batch.data.options.lean:
+        return cpu.solve(batch)
     if batch.data.batching == "sequential":
         return control.on_platform(
             lambda: cpu.solve(batch), lambda: batch.each(lambda task: run(task, OnAccelerator))

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxcomp.core import control, native
 from jaxcomp.core.native import ROWS, get, put, take, window, with_window
 from jaxcomp.core.struct import Struct
-from jaxcomp.operators.base import product
+from jaxcomp.core.tree import matmul
 from jaxcomp.operators.dense import Dense
 
 _FREE = -1
@@ -166,10 +166,10 @@ class Columns(ColumnProducts):
         a = get(store, slot)
 
         def body(top: Array, g: Array) -> Array:
-            return with_window(g, (top,), product(window(store, (top, 0), (ROWS, a.size)), a))
+            return with_window(g, (top,), matmul(window(store, (top, 0), (ROWS, a.size)), a))
 
         g = native.strided(active.used, ROWS, body, jnp.zeros_like(active.x))
-        return active.replace(store=store), g, product(a, self.b)
+        return active.replace(store=store), g, matmul(a, self.b)
 
     def correlations(self, active: ActiveSet) -> Array:
         return self.A.adjoint(self.residual(active))

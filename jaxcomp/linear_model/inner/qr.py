@@ -26,10 +26,10 @@ from jax import Array, lax
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.model import sums
 from jaxcomp.linear_model.problem import Lasso
-from jaxcomp.operators.base import product
 
 BLOCK = 8  # steps between two tests for the end
 _STEPS_PER_SLOT = 40  # a bound that only cycling at the level of rounding reaches
@@ -217,7 +217,7 @@ def _verified(lasso: Lasso, state: QRState) -> tuple[QRState, Outcome]:
     """Compare r with b − Ax. If they differ by more than rounding, go on from the latter."""
     columns = lax.iota(np.int32, lasso.A.shape[1])
     places = (state.active.index[:, None] == columns[None]).astype(state.r.dtype)
-    x = product(state.active.x, places)
+    x = matmul(state.active.x, places)
     x += jnp.where(columns == state.entering.index, state.entering.x, 0)
     x = (jnp.maximum(x, 0) if lasso.positive else x) * _scales(lasso)
     r = lasso.b - lasso.A.forward(x)
@@ -261,10 +261,10 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     last_h = jnp.where(again, last[m:], 0)
     here = (slots == state.leaving).astype(r.dtype)
     y = jnp.where(leaves, -here, jnp.where(newton, active.slope(), -active.l2 * last_h))
-    z = product(basis, jnp.concatenate([jnp.where(newton, r, v), -y]))
+    z = matmul(basis, jnp.concatenate([jnp.where(newton, r, v), -y]))
     zz, zi = sums(z**2, z * here)
     z += jnp.where(zi < 0, -1, 1) * jnp.sqrt(zz) * here  # Householder's vector, if a column leaves
-    across = jnp.concatenate([v, last_h]) - product(z, basis)
+    across = jnp.concatenate([v, last_h]) - matmul(z, basis)
     d, h = across[:m], across[m:]
 
     # A move by t changes x by t·sign·h, r by −t·sign·d, and φ by t²·pivot/2 − t·gain.

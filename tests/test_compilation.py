@@ -1,0 +1,123 @@
+"""What is compiled, and when. Sizes of programs stand in for the time that they take."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcomp as jc
+from jaxcomp.core import lean, native
+from jaxcomp.linear_model import arguments
+from tests.common import least_squares, reference_lasso, regression
+
+A, b = regression(50, 200)
+SOLVES = {
+    "lasso": lambda: jc.lasso(A, b, 0.1),
+    "batch": lambda: jax.vmap(jc.lasso, (None, 0, None))(A, np.stack([b] * 20), 0.1),
+    "gradient": lambda: jax.grad(lambda lam: jc.lasso(A, b, lam).x[0])(0.1),
+    "glm": lambda: jc.glm(jc.losses.logistic, A, b > 0, jc.prox.l1(0.01)),
+    "minimize": lambda: jc.minimize(least_squares, np.zeros(200), jc.prox.l1(0.1), args=(A, b)),
+}
+
+
+def operations(name):
+    text = jax.jit(SOLVES[name]).lower().as_text("hlo")
+    return len(re.findall(r" = ", text))
+
+
+@pytest.mark.parametrize(
+    ("name", "most", "most_when_eager"),
+    [("lasso", 1, 1), ("batch", 1, 1), ("gradient", 1, 1), ("glm", 1, 1), ("minimize", 1, 1)],
+)
+def test_programs_do_not_grow(name, most, most_when_eager, monkeypatch):
+    full = operations(name)
+    monkeypatch.setattr(lean, "is_eager", lambda _: True)
+    monkeypatch.setattr(lean, "_needed_all", set())
+    monkeypatch.setattr(lean, "_is_incomplete", lambda _: False)
+    assert (full, operations(name)) <= (most, most_when_eager)
+
+
+def test_only_a_call_outside_jit_is_eager():
+    seen = []
+
+    def look(x):
+        seen.append(lean.is_eager(x))
+        return x
+
+    for transformed in (
+        look,
+        jax.vmap(look),
+        jax.jacrev(look),
+        jax.jit(look),
+        jax.checkpoint(look),
+    ):
+        transformed(jnp.ones(1))
+    assert seen == [True, True, True, False, False]
+
+
+@pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_hard_problem_starts_again_in_the_full_program(batched, rng, monkeypatch):
+    easy, target = np.float32(rng.normal(size=(2, 30, 100))), np.float32(rng.normal(size=30))
+    hard = np.stack([easy[0], easy[0, :, :1] + 1e-3 * easy[1]])
+    programs = []
+
+    def spy(body, jit=arguments._jit):
+        return lambda *given: programs.append(given[3].lean) or jit(body)(*given)
+
+    def solve(matrices, lam):
+        if batched:
+            return jax.vmap(jc.lasso, (0, None, None))(matrices, target, lam)
+        return jc.lasso(matrices[1], target, lam)
+
+    monkeypatch.setattr(arguments, "_jit", spy)
+    monkeypatch.setattr(lean, "_needed_all", set())
+    assert solve(easy, 1.0).converged.all() and programs == [True]
+    first = solve(hard, 1e-3)
+    assert first.converged.all() and programs == [True, True, False]
+    assert_allclose(solve(hard, 1e-3).x, first.x, rtol=0)
+    assert programs == [True, True, False, False]
+
+
+def test_the_attribute_makes_one_routine_and_is_safe_to_ignore(monkeypatch):
+    def exported():
+        jax.clear_caches()
+        return jax.export.export(jax.jit(lambda A, b: jc.lasso(A, b, 0.1).x))(A, b)
+
+    def routines(program):
+        compiled = jax.jit(program.call).lower(A, b).compile()
+        assert_allclose(compiled(A, b), reference_lasso(A, b, 0.1), atol=1e-8)
+        return re.findall(r" call\(.*to_apply=%routine.*xla_cpu_small_call", compiled.as_text())
+
+    assert len(routines(exported())) == 1
+    # To this XLA, another name is what ours is to one that has dropped it.
+    monkeypatch.setattr(native, "_ATTRIBUTES", {"unknown": "true", "inlineable": "false"})
+    assert not routines(exported())
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_the_programs_in_the_persistent_cache(tmp_path):
+    script = """if True:
+        import jax
+        from tests.test_compilation import SOLVES
+        events = []
+        jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+        for name in ("gradient", "glm", "minimize"):
+            SOLVES[name]()
+        print(*(events.count(f"/jax/compilation_cache/cache_{end}") for end in ("misses", "hits")))
+    """
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | cache).split()
+        for _ in range(2)
+    )
+    assert int(first[0]) >= 3 and second == [b"0", first[0]]
