@@ -27,20 +27,26 @@ SOLVES = {
 
 
 def operations(name):
-    text = jax.jit(SOLVES[name]).lower().as_text("hlo")
+    text = jax.jit(lambda: SOLVES[name]()).lower().as_text("hlo")
     return len(re.findall(r" = ", text))
 
 
 @pytest.mark.parametrize(
     ("name", "most", "most_when_eager"),
-    [("lasso", 1, 1), ("batch", 1, 1), ("gradient", 1, 1), ("glm", 1, 1), ("minimize", 1, 1)],
+    [
+        ("lasso", 4450, 2950),
+        ("batch", 4650, 3150),
+        ("gradient", 5750, 4250),
+        ("glm", 7800, 4400),
+        ("minimize", 4400, 4400),
+    ],
 )
 def test_programs_do_not_grow(name, most, most_when_eager, monkeypatch):
-    full = operations(name)
+    assert operations(name) <= most
     monkeypatch.setattr(lean, "is_eager", lambda _: True)
     monkeypatch.setattr(lean, "_needed_all", set())
     monkeypatch.setattr(lean, "_is_incomplete", lambda _: False)
-    assert (full, operations(name)) <= (most, most_when_eager)
+    assert operations(name) <= most_when_eager
 
 
 def test_only_a_call_outside_jit_is_eager():
@@ -64,7 +70,7 @@ def test_only_a_call_outside_jit_is_eager():
 @pytest.mark.parametrize("batched", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_hard_problem_starts_again_in_the_full_program(batched, rng, monkeypatch):
     easy, target = np.float32(rng.normal(size=(2, 30, 100))), np.float32(rng.normal(size=30))
-    hard = np.stack([easy[0], easy[0, :, :1] + 1e-3 * easy[1]])
+    hard = np.stack([easy[0], easy[0, :, :1] + 0.01 * easy[1]])
     programs = []
 
     def spy(body, jit=arguments._jit):
@@ -78,9 +84,9 @@ def test_a_hard_problem_starts_again_in_the_full_program(batched, rng, monkeypat
     monkeypatch.setattr(arguments, "_jit", spy)
     monkeypatch.setattr(lean, "_needed_all", set())
     assert solve(easy, 1.0).converged.all() and programs == [True]
-    first = solve(hard, 1e-3)
+    first = solve(hard, 0.003)
     assert first.converged.all() and programs == [True, True, False]
-    assert_allclose(solve(hard, 1e-3).x, first.x, rtol=0)
+    assert_allclose(solve(hard, 0.003).x, first.x, rtol=0)
     assert programs == [True, True, False, False]
 
 

@@ -45,9 +45,17 @@ def test_an_equinox_model_carries_its_functions():
     start = eqx.nn.MLP(5, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
     columns = jc.prox.group_lasso(0.05, axis=0)
     penalty = jc.prox.by_path({"layers.0.weight": columns, "*.weight": jc.prox.squared_l2(0.01)})
-    found = jc.minimize(lambda model: jnp.mean((jax.vmap(model)(X) - Y) ** 2), start, penalty)
+
+    def loss(model):
+        return jnp.mean((jax.vmap(model)(X) - Y) ** 2)
+
+    found = jc.minimize(loss, start, penalty)
     assert found.converged and found.x.activation is start.activation
-    assert_array_equal(np.any(found.x.layers[0].weight, axis=0), [1, 1, 0, 0, 0])
+    (first, last), slopes = found.x.layers, eqx.filter_grad(loss)(found.x).layers
+    used, pulls = np.any(first.weight, axis=0), np.linalg.norm(slopes[0].weight, axis=0)
+    assert used[:2].all() and np.all(pulls[~used] < 0.05)
+    assert_allclose(pulls[used], 0.05, rtol=0.01)
+    assert_allclose(slopes[1].weight, -0.01 * last.weight, atol=1e-4)
     assert_allclose(jax.vmap(found.x)(X), Y, atol=0.5)
 
 

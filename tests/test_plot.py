@@ -120,7 +120,7 @@ WITHOUT_EXTRAS = """
 import sys
 import jaxcomp as jc
 
-assert not {"sklearn", "matplotlib", "tqdm", "optax"} & sys.modules.keys()
+assert not {"sklearn", "matplotlib", "tqdm"} & sys.modules.keys()
 assert jc.losses.logistic and jc.optax.proximal and not hasattr(jc, "torch")
 sys.modules.update(sklearn=None, matplotlib=None)
 for name in ("sklearn", "plot"):

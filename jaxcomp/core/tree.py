@@ -1,4 +1,7 @@
-"""Vector-space operations on pytrees. A complex leaf counts as a pair of real ones."""
+"""Vector-space operations on pytrees. A complex leaf counts as a pair of real ones.
+
+optax's serve where they can. The others here keep a leaf's dtype, or emit fewer operations.
+"""
 
 import functools
 import operator
@@ -8,11 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 PyTree = Any
 Scalar = Array | float
+
+conj, size, sub, zeros_like = (
+    optax.tree.conj,
+    optax.tree.size,
+    optax.tree.sub,
+    optax.tree.zeros_like,
+)
 
 
 def real_dtype(x: PyTree) -> np.dtype:
@@ -24,11 +35,6 @@ def real_dtype(x: PyTree) -> np.dtype:
 def epsilon(x: PyTree) -> float:
     """The machine precision of `x`."""
     return float(jnp.finfo(real_dtype(x)).eps)
-
-
-def size(x: PyTree) -> int:
-    """The number of entries."""
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(x))
 
 
 def real_size(x: PyTree) -> int:
@@ -54,19 +60,9 @@ def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return flat, lambda flat: join(restore(flat), x)
 
 
-def conj(x: PyTree) -> PyTree:
-    """The complex conjugate."""
-    return jax.tree.map(jnp.conj, x)
-
-
 def add(x: PyTree, y: PyTree) -> PyTree:
     """x + y."""
     return jax.tree.map(operator.add, x, y)
-
-
-def sub(x: PyTree, y: PyTree) -> PyTree:
-    """x − y."""
-    return jax.tree.map(operator.sub, x, y)
 
 
 def multiply(x: PyTree, y: PyTree) -> PyTree:
@@ -94,11 +90,6 @@ def add_scaled(x: PyTree, a: Scalar, y: PyTree) -> PyTree:
 def interpolate(x: PyTree, y: PyTree, weight: Scalar) -> PyTree:
     """(1 − weight)·x + weight·y, exactly x where the two agree."""
     return add_scaled(x, weight, sub(y, x))
-
-
-def zeros_like(x: PyTree) -> PyTree:
-    """Zeros of the shape, type and sharding of `x`."""
-    return jax.tree.map(jnp.zeros_like, x)
 
 
 def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
