@@ -16,10 +16,10 @@ collect_ignore = ["tests/compilers"]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# The suite's time is nearly all compilation. This spares LLVM's share, and leaves XLA's own passes.
-jax.config.update("jax_disable_most_optimizations", True)
-# So does the older code generator, by two thirds. The tests on the newest JAX run the default one.
+# The suite's time is nearly all compilation, and these settings spare two thirds of it. On newer
+# releases, which CI also runs, the tests compile as users' programs do.
 if jaxlib.__version__.startswith("0.10."):
+    jax.config.update("jax_disable_most_optimizations", True)
     os.environ["XLA_FLAGS"] = " ".join(
         [
             os.environ.get("XLA_FLAGS", ""),
