@@ -69,7 +69,7 @@ def gather(
     x0: Any,
     tol: Any,
     batching: str | None,
-    real: bool,
+    real: bool = False,
 ) -> tuple[Arguments, Compiler]:
     """The checked arguments, and the `jit` to compile a solver for them with."""
     b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)

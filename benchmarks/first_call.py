@@ -1,0 +1,63 @@
+"""The first call of each front door on a 50×200 problem, each in a process of its own.
+
+`python -m benchmarks.first_call [FOLDER ...]` times the jaxcomp in each folder, in turns.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+_SETUP = """
+import time, jax, jax.numpy as jnp, numpy as np, jaxcomp as jc
+rng = np.random.default_rng(0)
+A, b, B = (jax.device_put(np.float32(rng.normal(size=s))) for s in [(50, 200), 50, (100, 50)])
+zeros, labels, C = np.zeros(200, "f"), np.asarray(b) > 0, np.float32([[1, 1, 0, 0], [0, 1, 1, 1]])
+f = lambda x, A, b: jnp.sum((A @ x - b) ** 2) / 2
+dual = lambda u, v: jnp.sum((v - u @ C) ** 2) / 2 + jnp.sum(u)
+project = lambda v, t: v - jc.minimize(dual, zeros[:2], jc.prox.non_negative(), args=(v,)).x @ C
+polytope, jitted = jc.prox.custom(lambda x: 0.0, project), jax.jit(jc.lasso)
+near = lambda x: jnp.sum((x - np.arange(4.0)) ** 2)
+times = []
+for _ in range(21):
+    start = time.perf_counter()
+    jax.block_until_ready({call})
+    times.append(time.perf_counter() - start)
+print(times[0], min(times[1:]))
+"""
+CALLS = {
+    "`lasso`": "jc.lasso(A, b, 1.0)",
+    "`lasso` under `jit`": "jitted(A, b, 1.0)",
+    "a batch of 100": "jax.vmap(jc.lasso, (None, 0, None))(A, B, 1.0)",
+    "a gradient": "jax.grad(lambda lam: jc.lasso(A, b, lam).x[0])(1.0)",
+    "`glm`, logistic": "jc.glm(jc.losses.logistic, A, labels, jc.prox.l1(0.05))",
+    "`minimize`": "jc.minimize(f, zeros, jc.prox.l1(1.0), args=(A, b))",
+    "a prox that is a solve": "jc.minimize(near, zeros[:4], polytope)",
+}
+
+
+def measure(call: str, folder: Path, cache: str) -> list[float]:
+    """The seconds of the first call and of the best later one; none if the call fails."""
+    command = [sys.executable, "-c", _SETUP.format(call=call)]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+def main() -> None:
+    folders = [Path(name) for name in sys.argv[1:]] or [Path(__file__).parent.parent]
+    print("| call |" + " first, s | with the cache, s | warm, ms |" * len(folders))
+    print("|---|" + "--:|--:|--:|" * len(folders))
+    for name, call in CALLS.items():
+        cells = []
+        for folder in folders:
+            with tempfile.TemporaryDirectory() as cache:
+                cold, again = (measure(call, folder, cache) for _ in range(2))
+            warm = 1000 * min(cold[1], again[1]) if cold else 0
+            cells += [f"{value:.1f}" for value in (cold[0], again[0], warm)] if cold else [""] * 3
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
