@@ -64,7 +64,9 @@ class Dense(Operator):
         # A solution needs at most m columns, and a set above a third of all saves too little.
         largest = min(n // 3, 2 * m)
         return tuple(
-            size for size in (min(largest, m) // 4, largest) if size * m >= 2**15 and size >= 32
+            size
+            for size in (min(largest // 4, m // 3), largest)
+            if size * m >= 2**15 and size >= 32
         )
 
     def arrange(self, indices: Array) -> Array:

@@ -183,14 +183,12 @@ class _Halves(prox.Penalty):
         return jnp.concatenate(self.pair.prox((v[:3], v[3:]), step))
 
 
-CASES.append(
-    Case(
-        "per_leaf",
-        lambda w: _Halves(prox.per_leaf((prox.l1(w), None))),
-        (0.6,),
-        lambda x, w: [w * cp.norm1(x[:3])],
-        **BOTH,
-    )
+CASES.extend(
+    Case(name, make, (0.6,), lambda x, w: [w * cp.norm1(x[:3])], **BOTH)
+    for name, make in {
+        "per_leaf": lambda w: _Halves(prox.per_leaf((prox.l1(w), None))),
+        "by_path": lambda w: _Halves(prox.by_path({"0": prox.l1(w)})),
+    }.items()
 )
 
 
