@@ -84,7 +84,6 @@ def test_a_batch_of_logistic_fits_takes_the_same_blocks(device):
         costs = [body.cost for body in found if scope in body.name]
         assert costs and all(cost.seconds > 0 and cost.waits == 0 for cost in costs)
     dearest = max(body.cost.seconds for body in found if "fista_steps" in body.name)
-    print(device, dearest / 2 / bare_step(device).seconds)
     assert dearest / 2 < 1.5 * bare_step(device).seconds
 
 
