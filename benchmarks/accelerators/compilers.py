@@ -53,7 +53,7 @@ def chips(device: str) -> list[Any]:
 
 def compile_for(device: str, function: Callable[..., Any], *args: Any) -> jax.stages.Compiled:
     """`function` compiled for one chip, with arguments of the types of `args`."""
-    sharding = jax.sharding.SingleDeviceSharding(chips(device)[0])
+    sharding = jax.sharding.make_single_device_sharding(chips(device)[0])
 
     def described(array: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(array), jax.typeof(array).dtype, sharding=sharding)
