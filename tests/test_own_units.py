@@ -136,6 +136,12 @@ def test_no_minimum_is_named(name, dtype):
         assert status_of(solve_pair(name, [1, 2], dtype)) == NO_MINIMUM
 
 
+def test_rounding_does_not_hide_that_there_is_no_minimum(rng):
+    """In float32 this loss is mere noise soon after its gains have faded."""
+    for x0 in rng.uniform(-1, 1, (24, 2)):
+        assert status_of(solve_pair("cancelling", x0, np.float32)) == NO_MINIMUM, x0
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jc.Fista(), jc.ProxNewton()], ids=["Fista", "ProxNewton"])
 def test_named_methods_claim_nothing_false(method, dtype):

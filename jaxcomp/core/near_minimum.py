@@ -166,16 +166,22 @@ class NearMinimum(StoppingRule):
         blurred = jax.tree.map(lambda s, r: s + rounding / (r * tol**0.5), sizes, root)
         small = jnp.where(stuck, *_relative(newton, blurred)[::-1]) <= tol**0.5
         small &= (futile > 3) | (share <= jnp.maximum(fair, 16 * eps))
+        # Not so if x has run so far that its rounding costs more than φ ever fell.
+        norm = problem.metric.norm(state.x)
+        far = norm > _RUNAWAY * memo.start.norm
+        small &= ~far | (rounding**2 <= request.height)
         # A slope of mere noise can be small by luck, so earlier doubts count too.
         worst = jnp.maximum(gain, memo.doubt)
         passed |= (futile > 0) & small & (worst <= jnp.maximum(allowed, rounding**2))
         passed &= (newton.solved | stuck) & ((tol >= eps) | (newton.gain == 0)) & (size < jnp.inf)
 
         long = newton.solved & (moved > tol**0.5)
-        norm = problem.metric.norm(state.x)
-        fading = [long & (newton.gain <= most) for most in (tol * request.height, allowed)]
-        suspect = jnp.stack([norm > _RUNAWAY * memo.start.norm, *fading])
-        signs = recession.signs(problem, state, newton, suspect, _RUNAWAY**0.5 * memo.start.norm)
+        faded = jnp.minimum(newton.gain, abs(state.value)) <= tol * request.height
+        suspect = jnp.stack([far, long & faded, long & (newton.gain <= allowed)])
+        # Only a sign that was once seen outright has the benefit of the doubt.
+        terms = jnp.where(memo.receding, 32 * request.height, 0)
+        large = _RUNAWAY**0.5 * memo.start.norm
+        signs = recession.signs(problem, state, newton, suspect, large, terms)
         passed &= ~jnp.any(signs) & ~(memo.receding & _has_run_away(problem, state, memo.start))
 
         # By how much the residual exceeds what a relative change of `tol` could explain.

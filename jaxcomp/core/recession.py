@@ -10,13 +10,21 @@ from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 
+_FAR = 1000
 
-def signs(problem: Problem, state: State, newton: Newton, suspect: Array, large: Array) -> Array:
-    """Which of the three `_rays` show that there is no minimum, among those that are `suspect`."""
+
+def signs(
+    problem: Problem, state: State, newton: Newton, suspect: Array, large: Array, terms: Array
+) -> Array:
+    """Which of the three `_rays` show that there is no minimum, among those that are `suspect`.
+
+    A far point may be higher by its rounding, if φ at x is a sum of `terms` of that size.
+    """
+    ceiling = state.value + _FAR * tree.epsilon(state.x) * terms * (jnp.arange(3) == 1)
 
     def look() -> Array:
         points = _rays(problem, state.x, newton, large)
-        return suspect & _are_lower(problem, state.x, state.value, points, newton.scales.diagonal)
+        return suspect & _are_lower(problem, state.x, ceiling, points, newton.scales.diagonal)
 
     return control.when(jnp.any(suspect), look, jnp.zeros(3, bool))
 
@@ -35,13 +43,13 @@ def _rays(problem: Problem, x: PyTree, newton: Newton, large: Array) -> PyTree:
 
     def far(x: Array, step: Array, weight: Array) -> Array:
         doubled = jnp.where(abs(x) * jnp.sqrt(weight) > large, 2 * x, x)
-        return jnp.stack([doubled, 1000 * x, x + reach.astype(x.dtype) * step])
+        return jnp.stack([doubled, _FAR * x, x + reach.astype(x.dtype) * step])
 
     return jax.tree.map(far, x, step, problem.metric.entries(x))
 
 
 def _are_lower(problem: Problem, x: PyTree, value: Array, points: PyTree, D: PyTree) -> Array:
-    """Whether φ is lower at each point, for all that the Hessian's diagonal `D` foretells."""
+    """Whether φ is under `value` at each point, for all that the Hessian's diagonal foretells."""
 
     def measure(point: PyTree) -> tuple[Array, Array, Array]:
         move = tree.sub(point, x)
