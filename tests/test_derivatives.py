@@ -254,6 +254,7 @@ def test_a_users_linear_solver(solver, works):
     np.testing.assert_allclose(slope, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_under_scan_with_history_and_memory_free_of_the_step_limit():
     def total(lam, max_steps):
         def body(x, factor):

@@ -284,6 +284,7 @@ def test_counts_by_year_age_and_income(dtype):
     np.testing.assert_allclose(w * spreads, standard.coef_, rtol=by_precision(dtype, 1e-3, 1e-8))
 
 
+@pytest.mark.slow
 def test_a_block_with_a_far_larger_loss_changes_nothing(dtype):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 40))
@@ -302,6 +303,7 @@ def test_a_block_with_a_far_larger_loss_changes_nothing(dtype):
     assert excess @ np.linalg.solve(H, excess) < by_precision(dtype, 1e-7, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_weak_penalty_on_separable_classes(dtype):
     X, y = (a[:100] for a in datasets.load_iris(return_X_y=True))
     with warnings.catch_warnings(action="error"):

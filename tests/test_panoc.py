@@ -220,6 +220,7 @@ assert "f32[10,2,6,4]" in text and not re.search(r"f32\[10,2,6,4\]\S* copy\(", t
 """
 
 
+@pytest.mark.slow
 def test_sharded_variables_are_never_gathered_and_the_memory_is_never_copied():
     """The number of devices is fixed when JAX starts, so this needs a process of its own."""
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}

@@ -183,6 +183,7 @@ def test_constant_data(model, form):
 
 
 @pytest.mark.parametrize("ones", [100, 150])
+@pytest.mark.slow
 def test_constant_features_leave_the_log_odds(ones, dtype):
     fit = SparseLogisticRegression(np.inf).fit(np.full((200, 3), 0.1, dtype), np.arange(200) < ones)
     assert not fit.coef_.any()
@@ -190,6 +191,7 @@ def test_constant_features_leave_the_log_odds(ones, dtype):
 
 
 @each_estimator
+@pytest.mark.slow
 def test_uncentred_sparse_is_dense(model):
     features = np.where(np.median(X, axis=0) < X, X, 0)
     features[:, 2] = X[:, 2] + 1e9  # a mean that dwarfs the spread
@@ -199,6 +201,7 @@ def test_uncentred_sparse_is_dense(model):
     assert_array_equal(matrix.toarray(), features)
 
 
+@pytest.mark.slow
 def test_large_sparse_in_float32_is_never_dense(rng):
     """Large enough for working sets. Dense, it would take 400 MB."""
     matrix = scipy.sparse.random_array((5001, 20000), density=1e-3, rng=rng, format="csc")
@@ -363,6 +366,7 @@ def test_groups_in_every_form_agree_with_cvxpy():
         assert not fit.coef_[:2].any()
 
 
+@pytest.mark.slow
 def test_poisson_ridge_is_scikit_learns():
     ours = SparsePoissonRegression(0.5, l1_ratio=0).fit(X, Y, COUNTS)
     theirs = linear_model.PoissonRegressor(alpha=0.5, solver="newton-cholesky", tol=1e-12)
@@ -370,6 +374,7 @@ def test_poisson_ridge_is_scikit_learns():
     assert_allclose(ours.score(X, Y), theirs.score(X, Y), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_logistic_cross_validation_is_a_grid_search():
     features, y, Cs = scale(X), Y > 140, [0.03, 0.3, 100.0]
     options = {"cv": 3, "scoring": "neg_log_loss"}

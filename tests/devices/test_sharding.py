@@ -68,6 +68,7 @@ def by_minimize(lam, A, b):
 
 
 @pytest.mark.parametrize("solve", [by_lasso, by_minimize])
+@pytest.mark.slow
 def test_a_batch_under_shard_map_does_not_communicate(solve):
     mesh = make_mesh(AxisType.Auto)
     batched = jax.vmap(solve, (None, None, 0))

@@ -66,6 +66,7 @@ def test_chunks_give_the_same_answers(monkeypatch):
 
 
 @pytest.mark.parametrize("outer_matrices", [False, True], ids=["merged", "in turn"])
+@pytest.mark.slow
 def test_nested_batches(outer_matrices):
     inner = jax.vmap(jc.lasso, (None, 0, None))
     matrices = np.stack([A, -2 * A]) if outer_matrices else A

@@ -190,6 +190,7 @@ def test_more_free_columns_than_rows_give_the_derivative_of_least_norm(batching,
     np.testing.assert_allclose(slope, expected, atol=1e-3 * abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_small_budget_is_neither_lost_to_overshoot_nor_to_a_neighbour(rng):
     solve = jax.jit(
         jax.vmap(

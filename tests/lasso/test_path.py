@@ -39,6 +39,7 @@ def test_weights_in_any_order_with_a_bad_point():
         assert_certified(point(path, i), A, b, lams[i])
 
 
+@pytest.mark.slow
 def test_folds_and_their_derivatives():
     keep = (np.arange(20) % 3 != np.arange(3)[:, None]).astype(float)
     lams = np.array([0.5, 0.2, 0.1])
