@@ -221,7 +221,8 @@ class Generalised(Model):
         def gap(shrink: Array) -> Array:
             return (1 - shrink) * jnp.sum(jnp.fmin(fit.excess, (1 - shrink) * pearson))
 
-        misfit = Misfit(jnp.sum(fit.excess), gap, self._norm(r), noise / tree.epsilon(r), noise)
+        size = noise / tree.epsilon(r)
+        misfit = Misfit(jnp.sum(fit.excess), gap, self._norm(r), size, noise, is_expanded=True)
         proof = self.certify_with(point.x, point.c, misfit)
         stressed = proof.first_order_gap * self._stress(proof.value)
         return proof.replace(first_order_gap=stressed, blur=blur)

@@ -50,8 +50,9 @@ class Certificate(Struct):
         gap: a bound on φ(x) − φ*.
         shrink: the dual point behind it is shrink·r.
         violation: how far r is from feasible. It shows progress where the gap cannot.
-        first_order_gap: what the solvers drive down. With a ridge term or phases the gap falls
-            with the square of the error in x, and this with the error itself. Else it is the gap.
+        first_order_gap: what the solvers drive down. It is at least the gap, and falls with the
+            error in x where the gap falls with its square: with a ridge term or phases, and when
+            a Newton step leaves all of the support pulling too hard by the same factor.
         noise: the rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖.
         blur: that in the loss, if it is not quadratic.
     """
@@ -92,6 +93,7 @@ class Misfit(NamedTuple):
         length: the norm of r, so that |⟨aⱼ, r⟩| ≤ ‖aⱼ‖·length.
         size: the same for the data that r is a difference of.
         noise: the rounding error of r, in that norm.
+        is_expanded: whether the loss is minimised through its expansions.
     """
 
     value: Array
@@ -99,6 +101,7 @@ class Misfit(NamedTuple):
     length: Array
     size: Array
     noise: Array
+    is_expanded: bool = False
 
 
 # From a quadratic model, its iterate and the gap to reach, to x, perhaps b − Ax, the work, and
@@ -280,7 +283,8 @@ class Model(Struct):
         least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
         gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)
         gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
-        first_order_gap = jnp.where(better | jnp.iscomplexobj(x), jnp.maximum(gap, slackness), gap)
+        hides_error = better | (jnp.iscomplexobj(x) or misfit.is_expanded)
+        first_order_gap = jnp.where(hides_error, jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(misfit.value + penalty, gap, shrink, violation, first_order_gap, noise)
 

@@ -68,6 +68,15 @@ def test_losses_and_penalties_on_plain_and_raw_columns(loss, name, outputs, dtyp
         assert_optimal(fit, loss, name, weight, data)
 
 
+@pytest.mark.parametrize("dtype", [slow(F32), slow(F64)])
+def test_a_lone_coefficient_is_as_accurate_as_the_tolerance(dtype):
+    # The gap is then the square of the error. By symmetry, 1 − σ(x) = lam.
+    X, y, tol = np.array([[-1], [1]], dtype), np.array([0, 1]), by_precision(dtype, 1e-5, 1e-11)
+    solve = jax.jit(lambda lam: jc.glm(losses.logistic, X, y, jc.prox.l1(lam), tol=tol))
+    for lam in np.linspace(0.1, 0.4, 13, dtype=dtype):
+        assert abs(solve(lam).x[0] + special.logit(lam)) <= 10 * tol
+
+
 @pytest.mark.parametrize("loss", ["gamma", "squared_hinge"])
 def test_a_loss_is_its_definition(loss, rng):
     (X, y, weights, _), x = sample(loss), rng.normal(size=N)
