@@ -179,6 +179,20 @@ def test_classic_problems_in_any_units_and_in_a_box(problem, dtype, rng):
             assert solution.converged and problem.is_solved(solution.x, units, bounds)
 
 
+@pytest.mark.slow
+def test_a_rise_in_a_narrow_valley_does_not_end_the_solve(rng):
+    """In float32 about one solve of Meyer's function in fifty climbs far above its best φ."""
+    (meyer,) = (each for each in CLASSICS if each.name == "meyer")
+
+    @jax.jit
+    def solve(units):
+        x0 = np.float32(meyer.x0) * units
+        return jc.minimize(lambda x: meyer.f(x / units), x0, jc.prox.box(-np.inf, np.inf))
+
+    for units in np.float32(1e4 ** rng.uniform(-1, 1, (500, 3))):
+        assert solve(units).value < 1.02 * meyer.minima[0], units
+
+
 @pytest.mark.parametrize("n", [5, 40], ids=["dense", "products"])
 def test_random_units_origins_and_a_larger_block_change_nothing(n, dtype):
     for seed in range(20):

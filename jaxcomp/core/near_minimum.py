@@ -50,7 +50,8 @@ class _Memo(Struct):
         passed: whether the last test was passed.
         receding: whether it found signs that φ has no minimum.
         best: the lowest φ, predicted gain and relative step that any test saw.
-        futile: the tests since one of those improved.
+        last: φ at the last test.
+        futile: the tests since one of those improved, but for those where φ clearly fell.
         doubt: the largest `Newton.doubt` since then.
     """
 
@@ -62,6 +63,7 @@ class _Memo(Struct):
     receding: Array
     doubt: Array
     best: Array
+    last: Array
     futile: Array
 
 
@@ -99,6 +101,7 @@ class NearMinimum(StoppingRule):
             receding=no,
             doubt=jnp.zeros_like(never),
             best=jnp.stack([never] * 3),
+            last=state.value,
             futile=jnp.int32(0),
         )
         return self.update(problem, state, Check(never, no, Counts.zero(), memo), jnp.int32(0))
@@ -157,7 +160,9 @@ class NearMinimum(StoppingRule):
         seen = jnp.stack([state.value, newton.gain, moved])
         margin = jnp.stack([16 * eps * abs(state.value), newton.gain, moved])
         better = (seen + margin < memo.best) & (newton.solved | (jnp.arange(3) == 0))
-        futile = jnp.where(jnp.any(better), 0, memo.futile + 1) if self.guided else memo.futile
+        # A method that has let φ rise may need many good steps to regain its best.
+        idle = ~(state.value + eps**0.5 * abs(state.value) < memo.last)
+        futile = jnp.where(jnp.any(better), 0, memo.futile + idle) if self.guided else memo.futile
         stuck = futile >= _PATIENCE
 
         # Where nothing more is gained, what it costs to round x to the dtype is allowed for.
@@ -207,6 +212,7 @@ class NearMinimum(StoppingRule):
             receding=jnp.any(signs),
             doubt=jnp.maximum(newton.doubt, jnp.where(futile > 0, memo.doubt, 0)),
             best=jnp.where(better, seen, memo.best),
+            last=state.value,
             futile=futile,
         )
         return Check(check.residual, status, check.counts.plus(f=3 * jnp.any(suspect)), memo)

@@ -162,7 +162,8 @@ def _change(
     # Where rounding hides the change in f, the trapezoid rule gives it without cancellation.
     # A change between those that the slopes at the two ends imply is taken to be real.
     trapezoid = tree.inner(new.grad, s) - L * bend / 2
-    noise = line_search.value_noise(problem, new.x, L, old.f, old.f)
+    # The noise is that of the old point, or a leap would excuse its own rise.
+    noise = line_search.value_noise(problem, old.x, L, old.f, old.f)
     hidden = (abs(direct + tangent) <= noise) & (abs(direct - trapezoid) > L * abs(bend) / 2)
     change = jnp.where(hidden | (direct == 0), trapezoid, direct) + tangent
     # A Newton step may cross kinks, beyond which the tangent is far too high.
