@@ -74,6 +74,15 @@ def test_memory_matches_dense_bfgs_through_wrapping_skipping_and_forgetting(rng)
         np.testing.assert_allclose(step.h + found, H @ (L * step.h), rtol=1e-9)
 
 
+def test_a_leap_to_a_plateau_does_not_pass_for_rounding(dtype):
+    """So small an L0 sends the first trial out of the well, to where f is exactly 1."""
+    problem = jc.Problem(lambda x: jnp.sum(1 - jnp.exp(-(x**2))))
+    method = jc.Panoc(L0=np.finfo(dtype).eps)
+    start = method.init(problem, np.full(1, 0.5, dtype))
+    state = jax.jit(method.step)(problem, start)
+    assert not state.accepted and state.value == start.value
+
+
 def test_is_the_default_and_needs_few_gradients(rng):
     A, b, x = known_lasso(rng, condition=1e3)
     default, named = solve(A, b), solve(A, b, method=jc.Panoc())
