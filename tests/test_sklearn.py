@@ -376,11 +376,12 @@ def test_poisson_ridge_is_scikit_learns():
 
 @pytest.mark.slow
 def test_logistic_cross_validation_is_a_grid_search():
-    features, y, Cs = scale(X), Y > 140, [0.03, 0.3, 100.0]
+    # SAGA stops before its intercept is right if all coefficients are zero, so no C is that small.
+    features, y, Cs = scale(X), Y > 140, [0.05, 0.3, 100.0]
     options = {"cv": 3, "scoring": "neg_log_loss"}
     ours = SparseLogisticRegressionCV(Cs=Cs, **options).fit(features, y)
     saga = linear_model.LogisticRegression(l1_ratio=1, solver="saga", tol=1e-9, max_iter=10**5)
-    theirs = GridSearchCV(saga, {"C": Cs}, **options).fit(features, y)
+    theirs = GridSearchCV(saga.set_params(random_state=0), {"C": Cs}, **options).fit(features, y)
     assert_allclose(ours.scores_.mean(axis=(0, 1)), theirs.cv_results_["mean_test_score"], 1e-5)
     assert theirs.best_params_ == {"C": ours.C_}
     assert_same_fit(ours, theirs.best_estimator_, 1e-4)

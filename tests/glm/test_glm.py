@@ -180,7 +180,8 @@ def test_working_sets_agree_with_liblinear(kind, rng):
     X = rng.normal(size=(300, 2000)) * (rng.random((300, 2000)) < 0.2) + (np.arange(2000) < 3)
     y = 1.0 * (X[:, :20] @ rng.normal(size=20) + rng.logistic(size=300) > 0)
     model = linear_model.LogisticRegression(C=0.3, l1_ratio=1, solver="liblinear", tol=1e-10)
-    expected = model.set_params(fit_intercept=False, max_iter=10_000).fit(X, y).coef_[0]
+    model.set_params(fit_intercept=False, max_iter=10_000, random_state=0)
+    expected = model.fit(X, y).coef_[0]
     A = {"sparse": scipy.sparse.csr_array(X), "operator": jc.LinearOperator(_times, 2000, (X,))}
     options = {"intercept": False, "history": True, "max_steps": 5000}
     fit = jc.glm(losses.logistic, A.get(kind, X), y, jc.prox.l1(1 / 90), **options)
