@@ -1,4 +1,4 @@
-"""Composite minimisation in JAX: minimise f(x) + Ψ(x), with f smooth and Ψ convex."""
+"""Composite minimisation in JAX: minimise f(x) + Ψ(x), for a smooth f and a penalty Ψ."""
 
 import importlib as _importlib
 from types import ModuleType as _ModuleType
@@ -7,7 +7,7 @@ from jaxcomp import losses, problems, prox
 from jaxcomp.core.mapping import GradientMapping, gradient_mapping
 from jaxcomp.core.method import Method, State
 from jaxcomp.core.problem import Problem
-from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status
+from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status, SumSolution
 from jaxcomp.glm import glm, glm_path
 from jaxcomp.implicit.linear import ConjugateGradient
 from jaxcomp.lasso import lasso, lasso_path
@@ -51,6 +51,7 @@ __all__ = [
     "State",
     "Status",
     "StronglyConvex",
+    "SumSolution",
     "glm",
     "glm_path",
     "gradient_mapping",

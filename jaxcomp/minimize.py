@@ -1,13 +1,13 @@
 """The front door for any smooth f."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxcomp.core import inputs, staging, stopping, variables
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Penalty, Sum
 from jaxcomp.core.problem import Precision, Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
 from jaxcomp.core.supervisor import Supervisor
@@ -15,12 +15,20 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
+from jaxcomp.prox import sums
+from jaxcomp.splitting.arguments import (
+    explain_invalid_sum,
+    multipliers_by_term,
+    with_multipliers_as_given,
+)
+from jaxcomp.splitting.solve import solve_sum
+from jaxcomp.splitting.stopping import SmallBound
 
 
 def minimize(
     f: Callable[..., Any],
     x0: PyTree,
-    penalty: Penalty | None = None,
+    penalty: Penalty | Sequence[Penalty | None] | None = None,
     *,
     args: tuple[Any, ...] = (),
     method: Method | None = None,
@@ -34,6 +42,7 @@ def minimize(
     optimal_value: Scalar | None = None,
     precision: Precision = "highest",
     linear_solver: linear.LinearSolver | None = None,
+    multipliers: Any = None,
 ) -> Solution:
     """Minimise φ(x) = f(x, *args) + Ψ(x).
 
@@ -44,7 +53,8 @@ def minimize(
         f: a smooth function that returns a real scalar, or (scalar, aux) with `has_aux`.
         x0: the start, an array, any pytree, or a model whose floating arrays are the unknowns.
             It sets the precision, at least float32.
-        penalty: Ψ, from `jaxcomp.prox`; `None` for none.
+        penalty: Ψ, from `jaxcomp.prox`; a list of those for their sum; `None` for none. A sum with
+            no exact prox has its own solver, and takes no `method`, `metric` or `optimal_value`.
         args: further arguments of f. New values of the same shape do not recompile. A SciPy
             sparse matrix arrives as a BCOO one.
         method: the method; `None` picks the fastest that is safe for a nonconvex f.
@@ -63,6 +73,7 @@ def minimize(
             `None` leaves them to JAX, which is faster and coarser on GPUs and TPUs.
         linear_solver: for derivatives: a `ConjugateGradient`, or a function (matvec, b) → x that
             solves a symmetric positive semidefinite system.
+        multipliers: those of an earlier `SumSolution`, to start from along with its `x`.
 
     >>> import jax.numpy as jnp
     >>> import jaxcomp as jc
@@ -71,24 +82,44 @@ def minimize(
     >>> bool(sol.converged), sol.x.round(4).tolist()
     (True, [2.0, 0.0])
     """
-    problem = Problem(f, penalty, args=args, metric=metric, has_aux=has_aux, precision=precision)
     x0, others = variables.split("x0", x0)
+    arranged = sums.arrange(penalty, x0) if sums.is_sum(penalty) else None
+    psi: Any = penalty if arranged is None else arranged.penalty
+    problem = Problem(f, psi, args=args, metric=metric, has_aux=has_aux, precision=precision)
     problem = problem.replace(f=variables.of_unknowns(f, others))
     if not isinstance(method, Method | None):
         raise TypeError(f"method must be a method such as jaxcomp.Fista(), got {method!r}")
     inputs.require_scalars(tol=tol, atol=atol, optimal_value=optimal_value)
     tol = default_tolerance(x0) if tol is None else tol
-    method = Panoc() if method is None else method
-    rule = (
-        NearMinimum(tol, atol, isinstance(method, Guided))
-        if optimal_value is None
-        else stopping.KnownValue(optimal_value, tol, atol)
-    )
-    settings = (method, rule, Options.of(max_steps, history, progress))
-    settings = inputs.with_float_scalars(settings)
-    solution = staging.run(solve_staged, problem, x0, settings, linear.as_solver(linear_solver))
+    options, solver = Options.of(max_steps, history, progress), linear.as_solver(linear_solver)
+    starts = multipliers_by_term(multipliers, penalty, arranged)
+    if isinstance(psi, Sum):
+        _refuse_for_a_sum(method=method, metric=metric, optimal_value=optimal_value)
+        bound = inputs.with_float_scalars(SmallBound(tol, atol))
+        solution = staging.run(solve_sum, problem, x0, starts, (bound, options), solver)
+        explain_invalid_sum(problem, x0, solution.status)
+    else:
+        method = Panoc() if method is None else method
+        rule = (
+            NearMinimum(tol, atol, isinstance(method, Guided))
+            if optimal_value is None
+            else stopping.KnownValue(optimal_value, tol, atol)
+        )
+        settings = inputs.with_float_scalars((method, rule, options))
+        solution = staging.run(solve_staged, problem, x0, settings, solver)
+    if arranged is not None:
+        solution = with_multipliers_as_given(solution, penalty, arranged)
     warn_if_unconverged("minimize", solution.status)
     return solution.replace(x=variables.join(solution.x, others))
+
+
+def _refuse_for_a_sum(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"{name} needs a penalty with an exact prox, which prox.composed and this sum of "
+                f"penalties lack; leave {name} out"
+            )
 
 
 def solve_staged(

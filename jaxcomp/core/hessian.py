@@ -45,12 +45,18 @@ class Scales(Struct):
 
 @dataclasses.dataclass(frozen=True)
 class Hessian:
-    """∇f and ∇²f at `x`. `matrix` is ∇²f in the coordinates of `tree.ravel`, for few variables."""
+    """∇f and ∇²f at `x`.
+
+    Attributes:
+        matrix: ∇²f in the coordinates of `tree.ravel`, for few variables.
+        batched: whether `times` can be vmapped.
+    """
 
     x: PyTree
     gradient: PyTree
     times: Product
     matrix: Array | None
+    batched: bool
 
     @staticmethod
     def at(problem: Problem, x: PyTree) -> "Hessian":
@@ -65,8 +71,9 @@ class Hessian:
             return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), image)
 
         if not is_dense(problem, x):
-            return Hessian(x, gradient, times, None)
-        return Hessian(x, gradient, times, as_matrix(times, x, _COLUMNS if batched else None))
+            return Hessian(x, gradient, times, None, batched)
+        matrix = as_matrix(times, x, _COLUMNS if batched else None)
+        return Hessian(x, gradient, times, matrix, batched)
 
     def scales(self, guess: PyTree, work: Array) -> Scales:
         """The scales, with `guess` for the diagonal wherever f shows no curvature.

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     INVALID_INPUT = 5
     NO_MINIMUM = 6
+    INFEASIBLE = 7
 
     @property
     def advice(self) -> str:
@@ -56,6 +57,7 @@ _ADVICE = {
         "There is no minimum: the objective is unbounded below, or only nears its lowest value as "
         "x grows without limit, as with separable classes. Add a penalty or a constraint."
     ),
+    Status.INFEASIBLE: "No point meets all of the constraints: loosen one, or make it a penalty.",
     Status.INVALID_INPUT: (
         "A traced argument is out of range: repeat the call outside jit and vmap to see which."
     ),
@@ -153,6 +155,18 @@ class Solution(Struct):
         }
         lines = "".join(f"    {name}={text},\n" for name, text in shown.items())
         return f"{type(self).__name__}(\n{lines})"
+
+
+@exportable
+class SumSolution(Solution):
+    """A `Solution` for a list of penalties, or for a composed one.
+
+    Attributes:
+        multipliers: for each penalty Ψ(K·x), a subgradient y of Ψ at K·x, so that ∇f(x) + Σ Kᵀy is
+            zero. It is a list if the penalties were. Those that share an exact prox have `None`.
+    """
+
+    multipliers: Any
 
 
 def describe_statuses(status: Any) -> str:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxcomp.core import control, inputs
 from jaxcomp.core.metric import Metric
-from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.penalty import Composed, Penalty, Sum
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.struct import static
 from jaxcomp.core.traced import Traced
@@ -54,7 +54,10 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
 
     f, penalty = Traced.of(evaluate, x0, smooth.arrays), parts.rebuild(parts.arrays)
     axes = control.varying_axes((f.first_output, parts.arrays))
-    if _has_users_code(parts.structure) or any(other is not None for other in parts.others):
+    if isinstance(penalty, Sum):
+        penalty = Sum(tuple(_traced_term(problem, term, x0) for term in penalty.terms))
+        axes |= control.varying_axes(penalty)
+    elif _has_users_code(parts.structure) or any(other is not None for other in parts.others):
         penalty = _TracedPenalty.of(problem.replace(penalty=penalty), x0, compare=True)
         axes |= control.varying_axes([penalty.psi.first_output, penalty.plain.first_output])
     # Inside `shard_map`, JAX would sum over devices the gradient at an x0 that they all share.
@@ -73,6 +76,18 @@ def _call(x: PyTree, traced: Traced, data: list[Any]) -> Any:
     return traced(x, data)
 
 
+def _traced_term(problem: Problem, term: Composed, x: PyTree) -> Composed:
+    if term.function is not None:
+        parts = Parts(term.args)
+        K = Traced.of(
+            lambda x, data: term.replace(args=parts.rebuild(data)).apply(x), x, parts.arrays
+        )
+        term = term.replace(function=_call, args=(K, parts.arrays))
+    z = jax.eval_shape(lambda x: control.vary_like(term.apply(x), x), x)
+    alone = problem.replace(penalty=term.penalty)
+    return term.replace(penalty=_TracedPenalty.of(alone, z, compare=True))
+
+
 def _has_users_code(structure: Any) -> bool:
     """Whether a penalty of this structure may depend on more than its leaves."""
     kind, fixed = structure.node_data() or (tuple, ())
@@ -89,7 +104,7 @@ def _with_traced_penalty(solver: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(solver)
     def solve(problem: Problem, x0: PyTree, *rest: Any) -> Any:
-        if not isinstance(problem.penalty, _TracedPenalty):
+        if not isinstance(problem.penalty, _TracedPenalty | Sum):
             problem = problem.replace(penalty=_TracedPenalty.of(problem, x0, compare=False))
         return solver(problem, x0, *rest)
 
@@ -120,6 +135,7 @@ class _TracedPenalty(Penalty):
     facts: Traced
     data: list[Any]
     step_shapes: Any = static()
+    nonconvex_part: str | None = static()
 
     @staticmethod
     def of(problem: Problem, x: PyTree, compare: bool) -> "_TracedPenalty":
@@ -141,7 +157,8 @@ class _TracedPenalty(Penalty):
         other = jax.eval_shape(lambda *args: coarse(*args), diagonal, parts.arrays)
         measured = plain if _shapes(other) == _shapes(step) else trace(prox, x, other)
         facts = trace(lambda penalty: (penalty.convexity, penalty.is_valid()))
-        return _TracedPenalty(psi, plain, measured, coarse, facts, parts.arrays, _shapes(step))
+        fixed = _shapes(step), problem.penalty.nonconvex
+        return _TracedPenalty(psi, plain, measured, coarse, facts, parts.arrays, *fixed)
 
     def value(self, x: PyTree) -> Array:
         return self.psi(x, self.data)
@@ -156,6 +173,10 @@ class _TracedPenalty(Penalty):
     @property
     def convexity(self) -> Scalar:
         return self.facts(self.data)[0]
+
+    @property
+    def nonconvex(self) -> str | None:
+        return self.nonconvex_part
 
     def is_valid(self) -> Array:
         return self.facts(self.data)[1]

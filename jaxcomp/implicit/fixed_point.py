@@ -44,7 +44,7 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
     def at(values: list[Array]) -> Problem:
         return change.rebuild(values).replace(metric=metric)
 
-    gradient = _gradient(change, problem, x)
+    gradient = gradient_of(change, problem, x)
     g, hessian, _ = jacobians.linearize_symmetric(lambda x: gradient(change.values, x), x)
     t = _step_length(metric, hessian, x, g)
     steps = tree.scale(t, metric.solve(jax.tree.map(jnp.ones_like, diagonal)))
@@ -64,7 +64,7 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
     return rule.guarded(ok, d_output, change.tangents)
 
 
-def _gradient(change: rule.Perturbation, problem: Problem, x: PyTree) -> Callable[..., PyTree]:
+def gradient_of(change: rule.Perturbation, problem: Problem, x: PyTree) -> Callable[..., PyTree]:
     """∇f as a function of the perturbed values and x, with a derivative even if JAX knows none."""
 
     def exact(values: list[Array], x: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.prox.barrier import log_barrier
 from jaxcomp.prox.blocks import along_axis, by_path, per_leaf
+from jaxcomp.prox.differences import image_variation, trend_filter
 from jaxcomp.prox.duality import conjugate
 from jaxcomp.prox.euclidean import l2_ball, second_order_cone
 from jaxcomp.prox.groups import group_lasso, l2, sparse_group_lasso
@@ -22,6 +23,7 @@ from jaxcomp.prox.separable import (
 )
 from jaxcomp.prox.simplices import l1_ball, linf, simplex
 from jaxcomp.prox.spectral import nuclear, psd_cone, spectral_ball
+from jaxcomp.prox.sums import composed
 from jaxcomp.prox.user import custom, from_projection
 
 __all__ = [
@@ -33,6 +35,7 @@ __all__ = [
     "box",
     "by_path",
     "box_section",
+    "composed",
     "conjugate",
     "constrained",
     "custom",
@@ -43,6 +46,7 @@ __all__ = [
     "half_space",
     "huber",
     "hyperplane",
+    "image_variation",
     "l1",
     "l1_ball",
     "l2",
@@ -67,4 +71,5 @@ __all__ = [
     "squared_l2",
     "total_variation",
     "translate",
+    "trend_filter",
 ]

@@ -1,0 +1,1 @@
+"""The solver for sums of penalties Ψ(Kx), which have no exact prox."""

@@ -1,0 +1,48 @@
+"""Between the penalties as the caller listed them and the terms that the solver works on."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcomp.core import inputs
+from jaxcomp.core.penalty import Sum
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.solution import Solution, Status, SumSolution
+from jaxcomp.core.tree import PyTree
+from jaxcomp.prox.sums import Arranged
+from jaxcomp.splitting.problem import Parts, Split
+
+
+def multipliers_by_term(multipliers: Any, penalty: Any, arranged: Arranged | None) -> Parts:
+    """The argument `multipliers`, with an entry or `None` for each term of the `Sum`."""
+    if arranged is None:
+        if multipliers is not None:
+            raise ValueError("multipliers is only for a list of penalties, or for a composed one")
+        return ()
+    places, is_list = arranged.places, isinstance(penalty, list | tuple)
+    given = [None] * len(places) if multipliers is None else multipliers if is_list else [multipliers]
+    if not isinstance(given, list | tuple) or len(given) != len(places):
+        raise ValueError(f"multipliers must be a list with an entry for each of {len(places)} penalties")
+    by_place = {
+        place: inputs.as_variable("multipliers", y)
+        for place, y in zip(places, given, strict=True)
+        if y is not None
+    }
+    count = len(arranged.penalty.terms) if isinstance(arranged.penalty, Sum) else 0
+    return tuple(map(by_place.get, range(count)))
+
+
+def with_multipliers_as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolution:
+    """The reverse, for a solution."""
+    fields = dict(vars(solution))
+    by_term = fields.pop("multipliers", ())
+    found = [None if place is None else by_term[place] for place in arranged.places]
+    return SumSolution(**fields, multipliers=found if isinstance(penalty, list | tuple) else found[0])
+
+
+def explain_invalid_sum(problem: Problem, x: PyTree, status: Array) -> None:
+    """Raise if a concrete K was found not to be linear."""
+    failed = inputs.is_readable(status) and np.asarray(status) == Status.INVALID_INPUT
+    if failed and not Split(problem).is_linear(x):
+        raise ValueError("K must be linear, but its derivative changes from one point to another")

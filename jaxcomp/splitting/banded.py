@@ -1,0 +1,58 @@
+"""Symmetric band matrices: read from products, factorised and solved in linear time.
+
+Row i of `bands` holds the entries (i, i), (i, i + 1), … (i, i + width).
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.jacobians import Product
+from jaxcomp.splitting.problem import irregular
+
+
+def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
+    """The bands of an operator on vectors, and whether they are all of it.
+
+    Columns that are 2·width + 1 apart share no row, so one product reads them all.
+    """
+    n, period = len(like), 2 * width + 1
+    index, probe = jnp.arange(n), irregular(like, 0)
+    combs = (index[None] % period == jnp.arange(period)[:, None]).astype(like.dtype)
+    images = lax.map(times, jnp.concatenate([combs, probe[None]]))
+    columns = index[:, None] + jnp.arange(-width, width + 1)[None]
+    rows = jnp.where((columns >= 0) & (columns < n), images[columns % period, index[:, None]], 0)
+    products = rows * probe[jnp.clip(columns, 0, n - 1)]
+    error = abs(jnp.sum(products, axis=1) - images[-1])
+    is_all = jnp.all(error <= tree.epsilon(like) ** 0.5 * jnp.sum(abs(rows), axis=1))
+    return rows[:, width:], is_all
+
+
+def factorise(bands: Array) -> Array:
+    """L·P·Lᵀ, with each pivot followed by its column of L. A pivot is positive if the matrix is."""
+
+    def eliminate(taken: Array, row: Array) -> tuple[Array, Array]:
+        column = row - jnp.pad(taken[0], (0, 1))
+        below = column[1:] / column[0]
+        taken = jnp.pad(taken[1:, 1:], (0, 1)) + below[:, None] * column[None, 1:]
+        return taken, jnp.concatenate([column[:1], below])
+
+    none = jnp.zeros((bands.shape[1] - 1,) * 2, bands.dtype)
+    return lax.scan(eliminate, control.vary_like(none, bands), bands)[1]
+
+
+def solve(factors: Array, b: Array) -> Array:
+    """The solution for the right-hand side `b`."""
+
+    def forward(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        w = row[1] - taken[0]
+        return jnp.pad(taken[1:], (0, 1)) + row[0] * w, w
+
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[1] - jnp.sum(row[0] * later)
+        return jnp.concatenate([x[None], later[:-1]]), x
+
+    below = factors[:, 1:]
+    none = control.vary_like(jnp.zeros_like(below[0]), b)
+    w = lax.scan(forward, none, (below, b))[1]
+    return lax.scan(backward, none, (below, w / factors[:, 0]), reverse=True)[1]

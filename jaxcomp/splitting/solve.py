@@ -1,0 +1,47 @@
+"""From a traced sum to its differentiable solution."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcomp.core import control, inputs, tree
+from jaxcomp.core.driver import Options
+from jaxcomp.core.problem import Problem
+from jaxcomp.core.solution import SumSolution
+from jaxcomp.core.tree import PyTree
+from jaxcomp.implicit.linear import LinearSolver
+from jaxcomp.implicit.rule import frozen, has_derivative
+from jaxcomp.splitting import derivative
+from jaxcomp.splitting.driver import SplitDriver, Splitting
+from jaxcomp.splitting.problem import Parts, Split
+from jaxcomp.splitting.stopping import SmallBound
+
+
+def solve_sum(
+    problem: Problem,
+    x0: PyTree,
+    multipliers: Parts,
+    settings: tuple[SmallBound, Options],
+    solver: LinearSolver | None,
+    valid: jax.Array | bool = True,
+) -> SumSolution:
+    """The solution, with a multiplier for each term. Any of `multipliers` may be `None`."""
+    fixed, x0, multipliers, (rule, options) = frozen((problem, x0, multipliers, settings))
+    split = Split(fixed)
+    valid &= fixed.is_valid() & rule.is_valid() & split.is_linear(x0)
+    y0 = tuple(map(_first_multiplier, multipliers, split.apply(x0)))
+    driver = SplitDriver(split, Splitting(), rule, options)
+    loop = driver.run((x0, y0), valid)
+    state, status = loop.state, driver.final_status(loop)
+    rho = jax.tree.map(jnp.maximum, state.weights.rho, state.units.rho)
+    at, ok = state.point, has_derivative(status)
+    found = derivative.Found(at.x, at.z, at.y, state.value, ok, state.units.D, rho, solver)
+    x, _, y, value, aux = derivative.differentiable(problem, found)
+    plain = driver.solution(loop).replace(x=x, value=value, status=status, aux=aux)
+    return SumSolution(**vars(plain), multipliers=y)
+
+
+def _first_multiplier(given: PyTree, z: PyTree) -> PyTree:
+    if given is None:
+        return tree.zeros_like(z)
+    inputs.require_same_shape("multipliers must have the shape of K·x,", z, given)
+    return control.vary_like(jax.tree.map(lambda y, z: y.astype(z.dtype), given, z), z)

@@ -1,0 +1,175 @@
+"""When the solve of a sum has converged, should change its method, or cannot succeed."""
+
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, inputs, tree
+from jaxcomp.core.hessian import Hessian
+from jaxcomp.core.inputs import Requirement
+from jaxcomp.core.solution import Counts, Status
+from jaxcomp.core.stopping import UNDECIDED, Check, StoppingRule, first_status
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import Scalar
+from jaxcomp.splitting import certificate
+from jaxcomp.splitting.problem import Split
+from jaxcomp.splitting.state import SplitState
+
+_FIRST_RUN = 8  # primal-dual iterations, after which each doubling of their number
+_PROGRESS = 3  # must lower the error by this factor
+_PATIENCE = 40, 300  # steps of ADMM that gain nothing: next to a solution, and elsewhere
+_POLISH = 6  # further steps of ADMM after the test is passed, while x is not right to `tol`
+_RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
+
+
+class Memo(Struct):
+    """What the rule has learnt.
+
+    Attributes:
+        first_value, first_norm: φ(x₀), and the largest ‖x‖ in the first two iterations.
+        best: the least error so far.
+        mark: that, at the last doubling of the primal-dual method's iterations.
+        lowest: the lowest φ, when it last fell clearly.
+        idle: the iterations since either improved.
+        is_slow: whether ADMM should take over.
+        below: the slope under which another Newton step is worth its cost.
+        passes: the tests passed in a row.
+        stiffness: the factor on ρ in 𝓛. A nonconvex f needs enough of it.
+        at_saddle: whether 𝓛 curved downwards in the last test.
+    """
+
+    first_value: Array
+    first_norm: Array
+    best: Array
+    mark: Array
+    lowest: Array
+    idle: Array
+    is_slow: Array
+    below: Array
+    passes: Array
+    stiffness: Array
+    at_saddle: Array
+
+
+class SmallBound(StoppingRule):
+    """Converged when the `certificate` puts φ within `tol` of a minimum, and x is feasible.
+
+    Each row's and each variable's own residual must be small too, so none hides behind the others.
+    """
+
+    tol: Scalar
+    atol: Scalar
+
+    def requirements(self) -> Iterable[Requirement]:
+        yield inputs.finite_non_negative("tol", self.tol)
+        yield inputs.finite_non_negative("atol", self.atol)
+
+    def init(self, split: Split, state: SplitState) -> Check:
+        never, no, zero = jnp.full_like(state.L, jnp.inf), jnp.asarray(False), jnp.int32(0)
+        norm, one = tree.norm(state.x), jnp.ones_like(never)
+        memo = Memo(state.value, norm, never, never, never, zero, no, never, zero, one, no)
+        finite = tree.all_finite(state.point)
+        return Check(jnp.where(finite, 0 * one, jnp.nan), jnp.int32(UNDECIDED), Counts.zero(), memo)
+
+    def update(self, split: Split, state: SplitState, check: Check, num_steps: Array) -> Check:
+        """`UNDECIDED` asks for `judge`, or for a step of ADMM."""
+        memo, now, norm = check.memo, state.residuals, tree.norm(state.x)
+        bound = now.slack + now.slope**2 / 2
+        error = bound + now.violation * self._level(state, memo)
+        better = error < 0.9 * memo.best
+        fell = now.value < memo.lowest - tree.epsilon(norm) ** 0.5 * abs(now.value)
+        best = jnp.where(better, error, memo.best)
+        doubled = (num_steps >= _FIRST_RUN) & (num_steps & (num_steps - 1) == 0) & ~state.by_admm
+        is_slow = doubled & ~(_PROGRESS * best < memo.mark)
+        memo = memo.replace(
+            first_norm=jnp.maximum(memo.first_norm, jnp.where(num_steps <= 1, norm, 0)),
+            best=jnp.where(is_slow | (num_steps == 0), jnp.inf, best),
+            mark=jnp.where(doubled, best, memo.mark),
+            lowest=jnp.where(fell, now.value, memo.lowest),
+            idle=jnp.where(better | fell | ~state.by_admm, 0, memo.idle + 1),
+            is_slow=memo.is_slow | is_slow,
+        )
+        wanted = self._is_due(state, memo) | memo.is_slow | self._has_run_away(state, memo)
+        return Check(bound, first_status((wanted, UNDECIDED)), check.counts, memo)
+
+    def verdict(self, split: Split, state: SplitState, check: Check, H: Hessian) -> Check:
+        """The finding with the Newton step on 𝓛, if that is due."""
+        memo, now, units, eps = check.memo, state.residuals, state.units, tree.epsilon(state.x)
+        tol, allowed = self.tolerance(state), self._allowed(state, memo)
+
+        def test() -> tuple[Check, Array]:
+            rho, room = tree.scale(memo.stiffness, units.rho), allowed - now.slack
+            run, share = certificate.newton_gain(split, state.point, H, units, rho, room, tol)
+            passed = run.solved & ~run.is_indefinite & (run.gain <= room) & (share <= tol**0.5)
+            learnt = memo.replace(
+                below=jnp.where(passed | state.by_admm, jnp.inf, now.slope / 2),
+                passes=jnp.where(passed, memo.passes + 1, 0),
+                stiffness=jnp.minimum(memo.stiffness * (1 + 15 * run.is_indefinite), eps**-0.5),
+                at_saddle=run.is_indefinite,
+            )
+            counts = check.counts.plus(prox=2, hessian=run.products)
+            settled = (jnp.maximum(share, now.error) <= 4 * tol) | (learnt.passes > _POLISH)
+            bound = jnp.where(run.is_indefinite, check.residual, now.slack + run.gain)
+            return Check(bound, check.status, counts, learnt), passed & (settled | ~state.by_admm)
+
+        untested = check.replace(memo=memo.replace(passes=0 * memo.passes, at_saddle=False))
+        check, done = control.when(self._is_due(state, memo), test, (untested, jnp.asarray(False)))
+        scale = units.primal(state.x) + units.force(state.point)
+        near = (now.error <= eps ** (1 / 3)) & (now.slope <= eps ** (1 / 3) * scale)
+        stuck = memo.idle > jnp.where(near, *_PATIENCE)
+        far = (tree.norm(state.x) > _RUNAWAY * memo.first_norm) & (now.value < memo.first_value)
+        distance = control.when(
+            state.by_admm & (now.violation > tol),
+            lambda: certificate.infeasibility(split, state.point, units),
+            jnp.zeros_like(tol),
+        )
+        status = first_status(
+            (self._has_run_away(state, memo) | (stuck & far & ~near), Status.NO_MINIMUM),
+            ((done | stuck) & self._levels_off(split, state, memo), Status.NO_MINIMUM),
+            (done, Status.CONVERGED),
+            (distance > eps**-0.4, Status.INFEASIBLE),
+            (stuck & near & ~memo.at_saddle, Status.STALLED),
+            (stuck, Status.LINE_SEARCH_FAILED),
+        )
+        return check.replace(status=status)
+
+    def tolerance(self, state: SplitState) -> Array:
+        """`tol` in the precision of the solve."""
+        return jnp.asarray(self.tol, state.L.dtype)
+
+    def _level(self, state: SplitState, memo: Memo) -> Array:
+        """|φ|, but a minimum of zero takes its size from the fall, and no constant adds to it."""
+        fall = abs(memo.first_value - state.value)
+        natural = (state.units.primal(state.x) + state.units.force(state.point)) ** 2
+        tol = self.tolerance(state)
+        return jnp.maximum(jnp.minimum(abs(state.value), natural), tol * fall)
+
+    def _allowed(self, state: SplitState, memo: Memo) -> Array:
+        """The error in φ to accept. What it costs to round x and y is allowed for."""
+        tol, eps, units = self.tolerance(state), tree.epsilon(state.x), state.units
+        rounding = (4 * eps * (units.primal(state.x) + units.force(state.point))) ** 2
+        asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
+        return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
+
+    def _is_due(self, state: SplitState, memo: Memo) -> Array:
+        now, tol, allowed = state.residuals, self.tolerance(state), self._allowed(state, memo)
+        small = (now.slack <= 0.75 * allowed) & (now.slope**2 <= 4 * allowed)
+        return small & (now.slope <= memo.below) & (now.violation <= tol) & (now.error <= tol**0.5)
+
+    def _has_run_away(self, state: SplitState, memo: Memo) -> Array:
+        """Whether φ has fallen, and x has grown, until either is about to overflow."""
+        norm = tree.norm(state.x)
+        huge = jnp.maximum(norm**2, -state.value) > float(jnp.finfo(norm.dtype).max) ** 0.6
+        return huge & (norm > _RUNAWAY * memo.first_norm) & (state.value < memo.first_value)
+
+    def _levels_off(self, split: Split, state: SplitState, memo: Memo) -> Array:
+        """Whether φ has all but vanished, and is lower still far beyond x, as for two classes."""
+        x, fall = state.x, memo.first_value - state.value
+        faded = (abs(state.value) <= self.tolerance(state) * fall) & (tree.norm(x) > 0)
+
+        def is_lower() -> Array:
+            far = tree.scale(1000.0, x)
+            return split.problem.smooth(far) + jnp.sum(split.values(split.apply(far))) < state.value
+
+        return control.when(faded, is_lower, jnp.asarray(False))

@@ -1,0 +1,83 @@
+"""The problem's own units: a weight for each variable and each row of K, and their sizes."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.hessian import Hessian
+from jaxcomp.core.jacobians import Product
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree
+from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular, moduli, roots
+
+_PROBES = 8
+
+
+class Units(Struct):
+    """Scales that change with the units of x, of K's rows and of φ just as they should.
+
+    Attributes:
+        D: the diagonal of f's Hessian. Where f is flat, a curvature that would turn its slope
+            around over the length of x.
+        rho: the weights with which each row of K is about as stiff as f.
+        terms: the size of the terms that each entry of Kx is a sum of.
+        length: ‖x‖, except that it falls slowly, since a minimum at the origin has no length.
+    """
+
+    D: PyTree
+    rho: Parts
+    terms: Parts
+    length: Array
+
+    @staticmethod
+    def unknown(point: Iterate) -> "Units":
+        """Ones, before anything is measured."""
+        D, rho = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), (point.x, point.z))
+        return Units(D, rho, tree.zeros_like(rho), jnp.zeros_like(point.oracle.f))
+
+    def measured(self, split: Split, point: Iterate, H: Hessian) -> tuple["Units", Array]:
+        """The units at `point`, and the Hessian products that they took."""
+        x, first = point.x, (point.y[0], *tree.zeros_like(point.y[1:]))
+        length = jnp.maximum(tree.norm(x), self.length / 2)
+        force = jnp.maximum(tree.norm(H.gradient), tree.norm(split.adjoint(first, x)))
+        flat = jnp.where(force > 0, force, 1) / jnp.where(length > 0, length, 1)
+        scales = H.scales(jax.tree.map(lambda d: jnp.full_like(d, flat), self.D), jnp.int32(0))
+        D = scales.diagonal
+
+        def images(u: PyTree) -> tuple[Parts, Parts]:
+            return split.linear(tree.divide(u, roots(D))), split.linear(tree.multiply(u, moduli(x)))
+
+        rows, terms = mean_squares(images, x)
+        rho = jax.tree.map(jnp.reciprocal, split.pooled(jax.tree.map(_steady, rows)))
+        return Units(D, rho, tree.add(roots(terms), moduli(point.z)), length), scales.products
+
+    def primal(self, x: PyTree) -> Array:
+        """The norm of a point or a step."""
+        return tree.norm(tree.multiply(x, roots(self.D)))
+
+    def dual(self, gradient: PyTree) -> Array:
+        """The norm of a gradient."""
+        return tree.norm(tree.divide(gradient, roots(self.D)))
+
+    def force(self, point: Iterate) -> Array:
+        """The size of the terms that ∇f + Kᵀy is a sum of, in that norm."""
+        return self.dual(point.oracle.grad) + tree.norm(tree.divide(point.y, roots(self.rho)))
+
+
+def mean_squares(linear: Product, like: PyTree) -> PyTree:
+    """About the squared norm of each row of a linear map, from irregular vectors `like` its input."""
+
+    def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        image = moduli(linear(irregular(like, carry[0])))
+        return carry[0] + 1, jax.tree.map(lambda old, a: old + a * a / _PROBES, carry[1], image)
+
+    return control.repeat(_PROBES, add, (jnp.int32(0), tree.zeros_like(moduli(linear(like)))))[1]
+
+
+def _steady(squares: Array) -> Array:
+    """Estimates of rows' norms, with their geometric mean for all that may differ by chance."""
+    seen = (squares > 0) & (squares < jnp.inf)
+    count = jnp.maximum(jnp.sum(seen), 1).astype(squares.dtype)
+    typical = jnp.exp(jnp.sum(jnp.log(jnp.where(seen, squares, 1))) / count)
+    return jnp.where(seen & ((squares < typical / 100) | (squares > 8 * typical)), squares, typical)
