@@ -12,18 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.hessian import Hessian
+from jaxcomp.core.problem import Point
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
-from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli
+from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 from jaxcomp.splitting.state import SplitState
 from jaxcomp.splitting.system import System
 from jaxcomp.splitting.units import Units
 
+import os
+E=lambda k,v: float(os.environ.get(k,v))
 FIRST_DAMPING = 1e-3
-_PACE = 1.4  # the most that log ρ changes in a step
-_SETTLING = 200  # the steps after which that limit falls, so that ρ and the method converge
+_HALVINGS = 12
+_BALANCE = E('TH',1e-2)
+_PACE = E('PACE',1.4)  # the most that log ρ changes in a step
+_SETTLING = E('SET',200)  # the steps after which that limit falls, so that ρ and the method converge
 _FORCING, _BUDGET = 1e-3, 400  # the residual at which a solve ends, and its most products
 
 
@@ -69,58 +74,80 @@ def step(split: Split, state: SplitState, H: Hessian) -> SplitState:
     r = tree.add(r, split.linear(run.d))
     z = split.prox(tree.add(old.z, tree.add(r, tree.divide(old.y, rho))), rho)
     y = tree.add(old.y, tree.multiply(tree.add(r, tree.sub(old.z, z)), rho))
-    new = Iterate(split.problem.evaluate(z[0] if split.has_own_term else tree.add(old.x, run.d)), z, y)
+    target = z[0] if split.has_own_term else tree.add(old.x, run.d)
+    oracle, share, trials = _trusted(split, old.oracle, target, H, units, delta)
+    new = Iterate(oracle, z, y)
 
-    needed = _needed_damping(old, new, H, units)
-    finite = tree.all_finite((new.oracle.f, needed, tree.total(y))) & ~run.is_indefinite
-    accepted = finite & (needed <= delta)
-    raised = jnp.maximum(4 * delta, jnp.where(finite, jnp.minimum(needed, 1), FIRST_DAMPING))
+    accepted = tree.all_finite((target, tree.total(y))) & ~run.is_indefinite & (share > 0)
     # With less, the gradient's rounding would move x far in any direction where φ is flat.
     noise = (units.force(old) + jnp.sqrt(abs(old.oracle.f))) / units.primal(old.x)
     least = eps * jnp.maximum(64 * jnp.fmin(noise, 1), eps)
-    lowered = jnp.maximum(jnp.maximum(delta / 8, jnp.minimum(2 * needed, delta)), least)
+    lowered = jnp.where(share == 1, jnp.maximum(delta / 8, least), delta)
     ceiling = jnp.where(run.solved, weights.ceiling * 2, _stiffest(rho, units) / 4)
     weights = _adapted(split, weights.replace(rho=rho), old, new, units)
     weights = weights.replace(ceiling=jnp.clip(ceiling, 16, _highest(rho)))
-    # The first term's prox moves x too, whatever δ is.
-    stiffer = (tree.scale(4.0, rho[0]), *rho[1:]) if split.has_own_term else rho
     products = inverse.products + run.products + 1
     return state.replace(
         point=tree.where(accepted, new, old),
-        L=jnp.where(accepted, lowered, raised),
+        L=jnp.where(accepted & (share > 0.1), lowered, jnp.maximum(4 * delta, FIRST_DAMPING)),
         accepted=accepted,
-        counts=state.counts.plus(f=1, grad=1, prox=1, hessian=products),
-        weights=tree.where(accepted, weights, state.weights.replace(rho=stiffer)),
+        counts=state.counts.plus(f=trials, grad=trials, prox=1, hessian=products),
+        weights=tree.where(accepted, weights, state.weights),
     )
 
 
 def _highest(like: PyTree) -> float:
     """The ceiling above which H would be lost in the rounding of KᵀρK."""
-    return 0.02 / tree.epsilon(like)
+    return tree.epsilon(like) ** -E('CEIL',1.4)
 
 
 def _stiffest(rho: Parts, units: Units) -> Array:
     return tree.max_abs(tree.divide(rho, units.rho))
 
 
-def _needed_damping(old: Iterate, new: Iterate, H: Hessian, units: Units) -> Array:
-    """The δ at which the model's curvature along the step is twice its error there."""
-    move = tree.sub(new.x, old.x)
+def _trusted(
+    split: Split, old: Point, target: PyTree, H: Hessian, units: Units, delta: Array
+) -> tuple[Point, Array, Array]:
+    """The point as far towards `target` as f's model holds, that share of the way, and the trials.
+
+    It holds while its error in the slope is under half of the change that it predicts.
+    """
+    eps, move = tree.epsilon(target), tree.sub(target, old.x)
     length = units.primal(move)
-    move = tree.scale(1 / jnp.where(length > 0, length, 1), move)
-    model = tree.inner(move, H.times(move))
-    slope = tree.inner(move, tree.sub(new.oracle.grad, old.oracle.grad))
-    noise = units.primal(old.x) + units.dual(old.oracle.grad) + jnp.sqrt(abs(old.oracle.f))
-    error = jnp.maximum(abs(slope - length * model) - 16 * tree.epsilon(move) * noise, 0)
-    return jnp.where(length > 0, 2 * error / length - model, 0) + 0 * slope
+    unit = tree.scale(1 / jnp.where(length > 0, length, 1), move)
+    curvature = tree.inner(unit, H.times(unit))
+    noise = 16 * eps * (units.primal(old.x) + units.dual(old.grad) + jnp.sqrt(abs(old.f)))
+
+    def trial(carry: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
+        share = carry[1] / 2
+        x = tree.where(share == 1, target, tree.add_scaled(old.x, share, move))
+        new, distance = split.problem.evaluate(x), share * length
+        error = abs(tree.inner(unit, tree.sub(new.grad, old.grad)) - distance * curvature)
+        holds = (error <= distance * (abs(curvature) + delta) / 2 + noise) & jnp.isfinite(new.f)
+        return new, share, carry[2] + 1, holds
+
+    first = old, jnp.full_like(length, 2), jnp.int32(0), jnp.asarray(False)
+    new, share, trials, holds = control.while_loop(
+        lambda carry: ~carry[3] & (carry[2] < _HALVINGS), trial, first
+    )
+    return new, jnp.where(holds, share, 0), trials
 
 
 def _adapted(split: Split, weights: Weights, old: Iterate, new: Iterate, units: Units) -> Weights:
     """The weights after the step from `old` to `new`. Changes within rounding move none."""
     eps, count = tree.epsilon(new.x), weights.count + 1
     fastest = _PACE / (1 + (count.astype(weights.ceiling.dtype) / _SETTLING) ** 2)
-    dy = split.pooled(tree.add_scaled(moduli(tree.sub(new.y, old.y)), eps, moduli(new.y)))
-    dz = split.pooled(tree.add_scaled(moduli(tree.sub(new.z, old.z)), eps, units.terms))
+    root = roots(units.rho)
+
+    def change(after: Parts, before: Parts, size: Parts, unit: Parts) -> Parts:
+        """No row need settle much further than the others have, or than rounding allows."""
+        moved = moduli(tree.sub(after, before))
+        typical = tree.norm(tree.divide(moved, unit)) / tree.size(moved) ** 0.5
+        floor = tree.add_scaled(tree.scale(eps, size), _BALANCE * typical, unit)
+        return split.pooled(tree.add(moved, floor))
+
+    dy = change(new.y, old.y, moduli(new.y), root)
+    dz = change(new.z, old.z, units.terms, jax.tree.map(jnp.reciprocal, root))
 
     def wish(rho: Array, dy: Array, dz: Array) -> Array:
         ratio = jnp.log(dy / (rho * dz))

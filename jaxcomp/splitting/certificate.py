@@ -29,6 +29,7 @@ class Residuals(Struct):
     Attributes:
         value: φ(x), with Ψᵢ(zᵢ) for each term that is infinite at Kx.
         slack: the first part of the bound.
+        rounding: what the rounding of x adds to that.
         slope: ‖∇f + Kᵀy‖.
         violation: the largest |r| in such a term, relative to the size of its row and of all rows.
         error: the largest |r| in any term, relative to the size of its row.
@@ -36,6 +37,7 @@ class Residuals(Struct):
 
     value: Array
     slack: Array
+    rounding: Array
     slope: Array
     violation: Array
     error: Array
@@ -69,6 +71,7 @@ def residuals(split: Split, point: Iterate, units: Units, tol: Array) -> Residua
     return Residuals(
         value=point.oracle.f + jnp.sum(jnp.where(outside, at_z, at_x)),
         slack=jnp.sum(slacks) + jnp.maximum(drift, 0),
+        rounding=jnp.sum(jnp.where(outside | jnp.isinf(moved), 0, at_x - moved)),
         slope=units.dual(tree.add(point.oracle.grad, split.adjoint(y, x))),
         violation=jnp.max(jnp.where(outside, largest(1.0), 0)),
         error=jnp.max(largest(jnp.sqrt(tol))),

@@ -18,6 +18,7 @@ from jaxcomp.splitting.state import SplitState
 from jaxcomp.splitting.stopping import SmallBound
 from jaxcomp.splitting.units import Units
 
+_REJECTIONS = 6  # of primal-dual iterations in a row, after which ADMM takes over
 _KICK = 1e-3  # the relative change in y that moves x off a saddle
 
 
@@ -39,7 +40,7 @@ class Splitting(Method):
             counts = counts.plus(f=1, grad=1, hessian=primal_dual.POWERS)
         return SplitState(
             point=point,
-            residuals=certificate.Residuals(*[zero] * 5),
+            residuals=certificate.Residuals(*[zero] * 6),
             L=L,
             accepted=jnp.asarray(True),
             counts=counts,
@@ -67,7 +68,15 @@ class SplitDriver(Driver):
         return run_to_end(advance, loop, self.options, self.examine)
 
     def trial(self, state: SplitState) -> SplitState:
-        return self._with_residuals(super().trial(state))
+        new = self._with_residuals(super().trial(state))
+        overflowed = ~tree.all_finite((new.residuals.slack, new.residuals.slope**2))
+        shorter = state.replace(L=16 * (state.L + state.steps.weight), accepted=jnp.asarray(False))
+        return tree.where(overflowed, shorter.replace(counts=new.counts), new)
+
+    def advance(self, loop: Loop) -> Loop:
+        loop = super().advance(loop)
+        lost = (loop.status == RUNNING) & (loop.rejections >= _REJECTIONS)
+        return loop.replace(status=jnp.where(lost, UNDECIDED, loop.status))
 
     def examine(self, loop: Loop) -> Loop:
         """The solve after that work, if it is waiting for it."""
@@ -87,7 +96,8 @@ class SplitDriver(Driver):
         check = self.rule.verdict(split, state, check, H)
         loop = self.noted(loop, state, check, loop.num_steps > 0)
 
-        begins = ~state.by_admm & (check.memo.is_slow | check.memo.at_saddle)
+        lost = loop.rejections >= _REJECTIONS
+        begins = ~state.by_admm & (check.memo.is_slow | check.memo.at_saddle | lost)
         state = state.replace(
             by_admm=state.by_admm | begins,
             L=jnp.where(begins, admm.FIRST_DAMPING, state.L),

@@ -18,6 +18,7 @@ from jaxcomp.core.jacobians import Product
 from jaxcomp.core.penalty import Composed, Sum
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.prox import common
 from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular
 from jaxcomp.splitting.state import SplitState
 
@@ -129,7 +130,7 @@ def _norm(times: Product, like: PyTree) -> Array:
 
     def power(carry: tuple[PyTree, Any]) -> tuple[PyTree, Array]:
         image = times(tree.scale(1 / jnp.where(carry[1] > 0, carry[1], 1), carry[0]))
-        return image, tree.norm(image)
+        return image, common.norm(image)
 
     first = irregular(like, 0)
     return control.repeat(POWERS, power, (first, tree.norm(first)))[1]

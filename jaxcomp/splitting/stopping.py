@@ -15,10 +15,11 @@ from jaxcomp.core.tree import Scalar
 from jaxcomp.splitting import certificate
 from jaxcomp.splitting.problem import Split
 from jaxcomp.splitting.state import SplitState
+from jaxcomp.splitting.system import is_factored
 
 _FIRST_RUN = 8  # primal-dual iterations, after which each doubling of their number
-_PROGRESS = 3  # must lower the error by this factor
-_PATIENCE = 40, 300  # steps of ADMM that gain nothing: next to a solution, and elsewhere
+_PROGRESS = 100, 3  # must lower the error by this factor, if ADMM can factorise and if not
+_PATIENCE = 100, 400  # steps of ADMM that gain nothing: next to a solution, and elsewhere
 _POLISH = 6  # further steps of ADMM after the test is passed, while x is not right to `tol`
 _RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
 
@@ -81,7 +82,7 @@ class SmallBound(StoppingRule):
         fell = now.value < memo.lowest - tree.epsilon(norm) ** 0.5 * abs(now.value)
         best = jnp.where(better, error, memo.best)
         doubled = (num_steps >= _FIRST_RUN) & (num_steps & (num_steps - 1) == 0) & ~state.by_admm
-        is_slow = doubled & ~(_PROGRESS * best < memo.mark)
+        is_slow = doubled & ~(_PROGRESS[not is_factored(split, state.x)] * best < memo.mark)
         memo = memo.replace(
             first_norm=jnp.maximum(memo.first_norm, jnp.where(num_steps <= 1, norm, 0)),
             best=jnp.where(is_slow | (num_steps == 0), jnp.inf, best),
@@ -127,7 +128,8 @@ class SmallBound(StoppingRule):
         status = first_status(
             (self._has_run_away(state, memo) | (stuck & far & ~near), Status.NO_MINIMUM),
             ((done | stuck) & self._levels_off(split, state, memo), Status.NO_MINIMUM),
-            (done, Status.CONVERGED),
+            (done & self._can_show(state, memo), Status.CONVERGED),
+            (done, Status.STALLED),
             (distance > eps**-0.4, Status.INFEASIBLE),
             (stuck & near & ~memo.at_saddle, Status.STALLED),
             (stuck, Status.LINE_SEARCH_FAILED),
@@ -151,6 +153,12 @@ class SmallBound(StoppingRule):
         rounding = (4 * eps * (units.primal(state.x) + units.force(state.point))) ** 2
         asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
         return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
+
+    def _can_show(self, state: SplitState, memo: Memo) -> Array:
+        """Whether the rounding of x, which a kink of g magnifies, leaves φ(x) near its minimum."""
+        tol, cost = self.tolerance(state), state.residuals.rounding
+        is_all = (abs(state.value) <= 2 * cost) & (cost <= tol * state.units.primal(state.x) ** 2)
+        return (cost <= self.atol + tol**0.6 * self._level(state, memo)) | is_all
 
     def _is_due(self, state: SplitState, memo: Memo) -> Array:
         now, tol, allowed = state.residuals, self.tolerance(state), self._allowed(state, memo)

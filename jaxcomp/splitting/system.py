@@ -18,7 +18,30 @@ from jaxcomp.splitting.units import mean_squares
 
 _DENSE = 512  # Up to this many real variables M is formed. A factorisation then takes 2 ms.
 _COLUMNS = 64  # that are formed at once
-_WIDTHS = 4, 16  # the bandwidth to look for if K's shape suggests none, and the most
+_WIDEST = 16  # band to look for
+_FEW = 32  # rows in a term that the factors may leave out, each at the cost of a product
+
+
+def is_factored(split: Split, x: PyTree) -> bool:
+    """Whether M is small, or K's shape suggests that it is banded. Neither suits a sharded x."""
+    fits = tree.real_size(x) <= _DENSE or _widths(split, x) is not None
+    return fits and not control.is_sharded((x, split))
+
+
+def _widths(split: Split, x: PyTree) -> list[int | None] | None:
+    """Each term's likely bandwidth, or `None` if it has few rows. Differences lose that many."""
+    images, (x, *others) = jax.eval_shape(split.apply, x), jax.tree.leaves(x)
+    if others or jnp.iscomplexobj(x):
+        return None
+    widths: list[int | None] = []
+    for part in images:
+        z = jax.tree.leaves(part)[0]
+        along_rows = z.ndim == x.ndim and z.shape[:-1] == x.shape[:-1]
+        lost = x.shape[-1] - z.shape[-1] if along_rows else x.size - tree.size(part)
+        if not (0 <= lost <= _WIDEST or tree.size(part) <= _FEW):
+            return None
+        widths.append(lost if 0 <= lost <= _WIDEST else None)
+    return widths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,13 +49,11 @@ class Inverse:
     """An approximation to M⁻¹.
 
     Attributes:
-        is_exact: whether it takes all of KᵀWK into account, however stiff that is.
         is_indefinite: whether M proved not to be positive definite.
         products: the products with H that it took.
     """
 
     times: Product
-    is_exact: Array
     is_indefinite: Array
     products: int
 
@@ -72,17 +93,17 @@ class System:
 
     def inverse(self) -> Inverse:
         """By Cholesky's factors if M is small or banded, and otherwise by its diagonal."""
-        x, no = self.H.x, jnp.asarray(False)
-        leaves, is_sharded = jax.tree.leaves(x), control.is_sharded((x, self.split))
-        if tree.real_size(x) <= _DENSE and not is_sharded:
+        x, factored = self.H.x, is_factored(self.split, self.H.x)
+        if factored and tree.real_size(x) <= _DENSE:
             return self._dense()
         columns = mean_squares(
             lambda u: self.split.adjoint(tree.multiply(u, roots(self.rho)), x), self.split.apply(x)
         )
         diagonal = tree.add_scaled(columns, 1 + self.damping, self.D)
-        if len(leaves) == 1 and leaves[0].ndim == 1 and leaves[0].dtype.kind == "f":
-            return self._banded(diagonal) if not is_sharded else _diagonal(diagonal, no)
-        return _diagonal(diagonal, no)
+        if factored:
+            return self._banded(tree.ravel(diagonal)[0])
+        inverse = jax.tree.map(jnp.reciprocal, diagonal)
+        return Inverse(lambda r: tree.multiply(r, inverse), jnp.asarray(False), 0)
 
     def solve(self, inverse: Inverse, gradient: PyTree, limit: int, is_enough: Product) -> Run:
         """Minimise the quadratic until `is_enough(run)`, with at most `limit` products.
@@ -153,34 +174,31 @@ class System:
             return restore(matmul(matmul(G, tree.ravel(r)[0]), G))
 
         products = n if self.H.matrix is None else 0
-        return Inverse(times, jnp.asarray(True), ~tree.all_finite(G), products)
+        return Inverse(times, ~tree.all_finite(G), products)
 
-    def _banded(self, diagonal: PyTree) -> Inverse:
-        (x,), structure = jax.tree.flatten(self.H.x)
-        (D,), (diagonal,) = jax.tree.leaves(self.D), jax.tree.leaves(diagonal)
-        # Differences of order k have k fewer entries than x.
-        lost = [len(x) - tree.size(part) for part in self.rho]
-        width = max(1, *(k if 0 <= k <= _WIDTHS[1] else _WIDTHS[0] for k in lost))
+    def _banded(self, diagonal: Array) -> Inverse:
+        (x, restore), D = tree.ravel(self.H.x), tree.ravel(self.D)[0]
+        widths = _widths(self.split, self.H.x) or []
+        width = max([1, *filter(None, widths)])
+
+        def banded_terms(u: Parts) -> Parts:
+            pairs = zip(widths, self.W(u), strict=True)
+            return tuple(tree.zeros_like(part) if w is None else part for w, part in pairs)
 
         def read(times: Product) -> tuple[Array, Array]:
-            return banded.read(lambda v: tree.ravel(times(structure.unflatten([v])))[0], x, width)
+            return banded.read(lambda v: tree.ravel(times(restore(v)))[0], x, width)
 
         def as_bands(entries: Array) -> Array:
             return jnp.pad(entries[:, None], ((0, 0), (0, width)))
 
-        (H, is_H), (coupling, is_exact) = read(self.H.times), read(self.coupling)
+        H, is_H = read(self.H.times)
+        coupling, is_band = read(dataclasses.replace(self, W=banded_terms).coupling)
         bands = jnp.where(is_H, H, as_bands(D)) + coupling + as_bands(self.damping * D)
         bands += as_bands(2 * tree.epsilon(x) * bands[:, 0])
-        factors = control.when(is_exact, lambda: banded.factorise(bands), as_bands(diagonal))
+        factors = control.when(is_band, lambda: banded.factorise(bands), as_bands(diagonal))
 
-        def times(r: PyTree) -> PyTree:
-            (r,) = jax.tree.leaves(r)
-            z = control.when(is_exact, lambda: banded.solve(factors, r), r / diagonal)
-            return structure.unflatten([z])
+        def times(residual: PyTree) -> PyTree:
+            r = tree.ravel(residual)[0]
+            return restore(control.when(is_band, lambda: banded.solve(factors, r), r / diagonal))
 
-        return Inverse(times, is_exact, ~jnp.all(factors[:, 0] > 0), 2 * width + 2)
-
-
-def _diagonal(diagonal: PyTree, no: Array) -> Inverse:
-    inverse = jax.tree.map(jnp.reciprocal, diagonal)
-    return Inverse(lambda r: tree.multiply(r, inverse), no, no, 0)
+        return Inverse(times, ~jnp.all(factors[:, 0] > 0), 2 * width + 2)
