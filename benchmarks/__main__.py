@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import blackbox, derivatives, glm, lasso, own_units, scaling, summary, timing
+from benchmarks import blackbox, derivatives, glm, lasso, own_units, scaling, summary, sums, timing
 
-SUITES = ("float64", "float32", "derivatives", "scaling", "glm", "blackbox", "own-units")
+SUITES = ("float64", "float32", "derivatives", "scaling", "glm", "sums", "blackbox", "own-units")
 
 
 def collect(records: Iterable[timing.Record]) -> list[timing.Record]:
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="a folder with riboflavin.npz and colon.npz")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/out"), help="a folder")
     parser.add_argument(
-        "--workloads", nargs="+", default=(), help="lasso or glm workloads, by name"
+        "--workloads", nargs="+", default=(), help="lasso, glm or sums workloads, by name"
     )
     parser.add_argument("--solvers", nargs="+", default=(), choices=lasso.SOLVERS)
     parser.add_argument("--quick", action="store_true", help="a few small workloads")
@@ -54,6 +54,9 @@ def main() -> None:
             text = summary.details(records)
         elif suite == "glm":
             records = collect(glm.run(given.data, given.quick, given.workloads))
+            text = summary.lasso_ratios(records)
+        elif suite == "sums":
+            records = collect(sums.run(given.quick, given.workloads))
             text = summary.lasso_ratios(records)
         elif suite == "blackbox":
             records = blackbox.run(given.data, given.quick)

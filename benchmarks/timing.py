@@ -21,6 +21,7 @@ LADDER = tuple(10 ** (-k / 2) for k in range(2, 29))
 _PACKAGES = (
     *("jaxcomp", "jax", "jaxlib", "numpy", "scipy"),
     *("jaxopt", "scikit-learn", "celer", "skglm", "glum", "spams-bin"),
+    *("pyproximal", "scikit-image", "cvxpy"),
 )
 
 

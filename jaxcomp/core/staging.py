@@ -136,6 +136,7 @@ class _TracedPenalty(Penalty):
     data: list[Any]
     step_shapes: Any = static()
     nonconvex_part: str | None = static()
+    is_separable: bool = static()
 
     @staticmethod
     def of(problem: Problem, x: PyTree, compare: bool) -> "_TracedPenalty":
@@ -157,7 +158,7 @@ class _TracedPenalty(Penalty):
         other = jax.eval_shape(lambda *args: coarse(*args), diagonal, parts.arrays)
         measured = plain if _shapes(other) == _shapes(step) else trace(prox, x, other)
         facts = trace(lambda penalty: (penalty.convexity, penalty.is_valid()))
-        fixed = _shapes(step), problem.penalty.nonconvex
+        fixed = _shapes(step), problem.penalty.nonconvex, bool(problem.penalty.separable)
         return _TracedPenalty(psi, plain, measured, coarse, facts, parts.arrays, *fixed)
 
     def value(self, x: PyTree) -> Array:
@@ -173,6 +174,10 @@ class _TracedPenalty(Penalty):
     @property
     def convexity(self) -> Scalar:
         return self.facts(self.data)[0]
+
+    @property
+    def separable(self) -> bool:
+        return self.is_separable
 
     @property
     def nonconvex(self) -> str | None:

@@ -1,5 +1,7 @@
 """Sums of the Euclidean norms of groups of entries. The plain norm has one group."""
 
+import functools
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -20,6 +22,7 @@ from jaxcomp.prox.separable import L1, weighted
 Axis = int | tuple[int, ...]
 
 
+_SHORT = 4  # An axis of this length is summed by slices, which fuse where a reduction does not.
 _NEWTON_STEPS = 64  # a bound for bad input; the root takes about five
 
 
@@ -137,7 +140,14 @@ class AxisGroups(GroupLasso):
     axis: Axis = static()
 
     def gather(self, entries: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.sum(leaf, self.axis), entries)
+        def total(leaf: Array) -> Array:
+            axes = (self.axis,) if isinstance(self.axis, int) else self.axis
+            short = len(axes) == 1 and -leaf.ndim <= axes[0] < leaf.ndim
+            if short and 0 < leaf.shape[axes[0]] <= _SHORT and not control.is_sharded(leaf):
+                return functools.reduce(operator.add, jnp.unstack(leaf, axis=axes[0]))
+            return jnp.sum(leaf, self.axis)
+
+        return jax.tree.map(total, entries)
 
     def scatter(self, numbers: PyTree, x: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, self.axis), numbers)

@@ -15,7 +15,7 @@ from jaxcomp.core import tree
 from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
-from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
+from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular, moduli, roots
 from jaxcomp.splitting.system import Run, System
 from jaxcomp.splitting.units import Units
 
@@ -31,6 +31,7 @@ class Residuals(Struct):
         slack: the first part of the bound.
         rounding: what the rounding of x adds to that.
         slope: ‖∇f + Kᵀy‖.
+        size, force: ‖x‖, and the size of the terms in that slope.
         violation: the largest |r| in such a term, relative to the size of its row and of all rows.
         error: the largest |r| in any term, relative to the size of its row.
     """
@@ -39,6 +40,8 @@ class Residuals(Struct):
     slack: Array
     rounding: Array
     slope: Array
+    size: Array
+    force: Array
     violation: Array
     error: Array
 
@@ -58,8 +61,8 @@ def residuals(split: Split, point: Iterate, units: Units, tol: Array) -> Residua
     slacks = jnp.where(jnp.isinf(moved), abs(work), jnp.maximum(moved - at_z - work, 0))
     drift = abs(jnp.sum(all_work - work)) - eps * tree.norm(tree.multiply(y, units.terms))
 
-    size = units.primal(x)
-    typical = (size + jnp.sqrt(tol) * units.force(point)) / tree.real_size(x) ** 0.5
+    size, force = units.primal(x), units.force(point)
+    typical = (size + jnp.sqrt(tol) * force) / tree.real_size(x) ** 0.5
 
     def largest(share: Array | float) -> Array:
         def relative(r: Array, size: Array, root: Array) -> Array:
@@ -73,6 +76,8 @@ def residuals(split: Split, point: Iterate, units: Units, tol: Array) -> Residua
         slack=jnp.sum(slacks) + jnp.maximum(drift, 0),
         rounding=jnp.sum(jnp.where(outside | jnp.isinf(moved), 0, at_x - moved)),
         slope=units.dual(tree.add(point.oracle.grad, split.adjoint(y, x))),
+        size=size,
+        force=force,
         violation=jnp.max(jnp.where(outside, largest(1.0), 0)),
         error=jnp.max(largest(jnp.sqrt(tol))),
     )
@@ -108,7 +113,8 @@ def newton_gain(
 
     run = system.solve(inverse, gradient, _BUDGET, is_enough)
     typical = jnp.sqrt(tol) * (size + force) / tree.real_size(x) ** 0.5
-    forces = tree.add(moduli(point.oracle.grad), moduli(tree.multiply(x, units.D)))
+    pulls = split.adjoint(tree.multiply(y, irregular(y, 0)), x)
+    forces = tree.add(moduli(pulls), tree.add(moduli(H.gradient), tree.multiply(moduli(x), units.D)))
 
     def relative(slope: Array, force: Array, D: Array) -> PyTree:
         return jnp.where(slope == 0, 0, abs(slope) / (force + typical * jnp.sqrt(D)))

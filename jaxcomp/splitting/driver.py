@@ -40,7 +40,7 @@ class Splitting(Method):
             counts = counts.plus(f=1, grad=1, hessian=primal_dual.POWERS)
         return SplitState(
             point=point,
-            residuals=certificate.Residuals(*[zero] * 6),
+            residuals=certificate.Residuals(*[zero] * 8),
             L=L,
             accepted=jnp.asarray(True),
             counts=counts,
@@ -89,8 +89,6 @@ class SplitDriver(Driver):
         counts = state.counts.plus(f=1, grad=1, prox=is_first, hessian=products)
         point = control.when(is_first, lambda: _onto_graph(split, state.point, units), state.point)
         state = self._with_residuals(state.replace(point=point, units=units, counts=counts))
-        first_value = jnp.where(is_first, state.value, check.memo.first_value)
-        check = check.replace(memo=check.memo.replace(first_value=first_value))
         updated = self.rule.update(split, state, check, loop.num_steps)
         check = tree.where(is_first | (state.by_admm & state.accepted), updated, check)
         check = self.rule.verdict(split, state, check, H)

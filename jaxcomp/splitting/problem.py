@@ -20,6 +20,10 @@ from jaxcomp.core.tree import PyTree
 
 Parts = tuple[PyTree, ...]  # a pytree for each term
 
+# Beyond this many rows, a term that is not separable has one step for all. Its prox in a metric
+# would take many passes, and unequal weights would slow conjugate gradients.
+_LARGE = 1024
+
 
 class Iterate(Struct):
     """x with f and ∇f there, and a pair (z, y) on the graph of ∂g."""
@@ -66,7 +70,7 @@ class Split(Struct):
         """Each of `sizes` raised to the largest among the entries that must share a step."""
 
         def pool(term: Composed, part: PyTree) -> PyTree:
-            shared = inputs.spread("step", term.penalty.coarsen(part), part)
+            shared = inputs.spread("step", _coarsen(term, part), part)
             return tree.add(shared, tree.zeros_like(part))
 
         return tuple(map(pool, self.terms, sizes))
@@ -75,7 +79,7 @@ class Split(Struct):
         """The minimiser of g(z) + ½Σ ρ·|z − v|², for a ρ that is `pooled`."""
 
         def one(term: Composed, v: PyTree, rho: PyTree) -> PyTree:
-            return term.penalty.prox(v, term.penalty.coarsen(jax.tree.map(jnp.reciprocal, rho)))
+            return term.penalty.prox(v, _coarsen(term, jax.tree.map(jnp.reciprocal, rho)))
 
         return tuple(map(one, self.terms, v, rho))
 
@@ -99,6 +103,11 @@ class Split(Struct):
         return tree.all_true(
             jax.tree.map(lambda a, b: ~(abs(a - b) > 1e-3 * tree.max_abs(a)), here, there)
         )
+
+
+def _coarsen(term: Composed, part: PyTree) -> PyTree:
+    shares = term.function and not term.penalty.separable and tree.size(part) > _LARGE
+    return tree.max_abs(part) if shares else term.penalty.coarsen(part)
 
 
 def irregular(like: PyTree, seed: Any) -> PyTree:

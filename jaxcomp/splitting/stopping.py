@@ -21,6 +21,7 @@ _FIRST_RUN = 8  # primal-dual iterations, after which each doubling of their num
 _PROGRESS = 100, 3  # must lower the error by this factor, if ADMM can factorise and if not
 _PATIENCE = 100, 400  # steps of ADMM that gain nothing: next to a solution, and elsewhere
 _POLISH = 6  # further steps of ADMM after the test is passed, while x is not right to `tol`
+_SHARE = 0.4  # the power of `tol` that bounds a single row's or variable's relative residual
 _RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
 
 
@@ -28,7 +29,8 @@ class Memo(Struct):
     """What the rule has learnt.
 
     Attributes:
-        first_value, first_norm: φ(x₀), and the largest ‖x‖ in the first two iterations.
+        first_value, first_size: φ(x₀), and the size of x₀ and of the slope there.
+        first_norm: the largest ‖x‖ in the first two iterations.
         best: the least error so far.
         mark: that, at the last doubling of the primal-dual method's iterations.
         lowest: the lowest φ, when it last fell clearly.
@@ -41,6 +43,7 @@ class Memo(Struct):
     """
 
     first_value: Array
+    first_size: Array
     first_norm: Array
     best: Array
     mark: Array
@@ -69,13 +72,16 @@ class SmallBound(StoppingRule):
     def init(self, split: Split, state: SplitState) -> Check:
         never, no, zero = jnp.full_like(state.L, jnp.inf), jnp.asarray(False), jnp.int32(0)
         norm, one = tree.norm(state.x), jnp.ones_like(never)
-        memo = Memo(state.value, norm, never, never, never, zero, no, never, zero, one, no)
+        memo = Memo(never, never, norm, never, never, never, zero, no, never, zero, one, no)
         finite = tree.all_finite(state.point)
         return Check(jnp.where(finite, 0 * one, jnp.nan), jnp.int32(UNDECIDED), Counts.zero(), memo)
 
     def update(self, split: Split, state: SplitState, check: Check, num_steps: Array) -> Check:
         """`UNDECIDED` asks for `judge`, or for a step of ADMM."""
         memo, now, norm = check.memo, state.residuals, tree.norm(state.x)
+        start = (now.value, now.size + now.slope), (memo.first_value, memo.first_size)
+        first_value, first_size = tree.where(memo.first_value == jnp.inf, *start)
+        memo = memo.replace(first_value=first_value, first_size=first_size)
         bound = now.slack + now.slope**2 / 2
         error = bound + now.violation * self._level(state, memo)
         better = error < 0.9 * memo.best
@@ -102,7 +108,7 @@ class SmallBound(StoppingRule):
         def test() -> tuple[Check, Array]:
             rho, room = tree.scale(memo.stiffness, units.rho), allowed - now.slack
             run, share = certificate.newton_gain(split, state.point, H, units, rho, room, tol)
-            passed = run.solved & ~run.is_indefinite & (run.gain <= room) & (share <= tol**0.5)
+            passed = run.solved & ~run.is_indefinite & (run.gain <= room) & (share <= tol**_SHARE)
             learnt = memo.replace(
                 below=jnp.where(passed | state.by_admm, jnp.inf, now.slope / 2),
                 passes=jnp.where(passed, memo.passes + 1, 0),
@@ -116,7 +122,7 @@ class SmallBound(StoppingRule):
 
         untested = check.replace(memo=memo.replace(passes=0 * memo.passes, at_saddle=False))
         check, done = control.when(self._is_due(state, memo), test, (untested, jnp.asarray(False)))
-        scale = units.primal(state.x) + units.force(state.point)
+        scale = now.size + now.force
         near = (now.error <= eps ** (1 / 3)) & (now.slope <= eps ** (1 / 3) * scale)
         stuck = memo.idle > jnp.where(near, *_PATIENCE)
         far = (tree.norm(state.x) > _RUNAWAY * memo.first_norm) & (now.value < memo.first_value)
@@ -142,28 +148,28 @@ class SmallBound(StoppingRule):
 
     def _level(self, state: SplitState, memo: Memo) -> Array:
         """|φ|, but a minimum of zero takes its size from the fall, and no constant adds to it."""
-        fall = abs(memo.first_value - state.value)
-        natural = (state.units.primal(state.x) + state.units.force(state.point)) ** 2
-        tol = self.tolerance(state)
-        return jnp.maximum(jnp.minimum(abs(state.value), natural), tol * fall)
+        size, force = state.residuals.size, state.residuals.force
+        fall = jnp.minimum(abs(memo.first_value - state.value), (memo.first_size + size) ** 2)
+        height = jnp.minimum(abs(state.value), (size + force) ** 2)
+        return jnp.maximum(height, self.tolerance(state) * fall)
 
     def _allowed(self, state: SplitState, memo: Memo) -> Array:
         """The error in φ to accept. What it costs to round x and y is allowed for."""
-        tol, eps, units = self.tolerance(state), tree.epsilon(state.x), state.units
-        rounding = (4 * eps * (units.primal(state.x) + units.force(state.point))) ** 2
+        tol, eps, now = self.tolerance(state), tree.epsilon(state.x), state.residuals
+        rounding = (4 * eps * (now.size + now.force)) ** 2
         asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
         return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
 
     def _can_show(self, state: SplitState, memo: Memo) -> Array:
         """Whether the rounding of x, which a kink of g magnifies, leaves φ(x) near its minimum."""
         tol, cost = self.tolerance(state), state.residuals.rounding
-        is_all = (abs(state.value) <= 2 * cost) & (cost <= tol * state.units.primal(state.x) ** 2)
+        is_all = (abs(state.value) <= 2 * cost) & (cost <= tol * state.residuals.size**2)
         return (cost <= self.atol + tol**0.6 * self._level(state, memo)) | is_all
 
     def _is_due(self, state: SplitState, memo: Memo) -> Array:
         now, tol, allowed = state.residuals, self.tolerance(state), self._allowed(state, memo)
         small = (now.slack <= 0.75 * allowed) & (now.slope**2 <= 4 * allowed)
-        return small & (now.slope <= memo.below) & (now.violation <= tol) & (now.error <= tol**0.5)
+        return small & (now.slope <= memo.below) & (now.violation <= tol) & (now.error <= tol**_SHARE)
 
     def _has_run_away(self, state: SplitState, memo: Memo) -> Array:
         """Whether φ has fallen, and x has grown, until either is about to overflow."""
