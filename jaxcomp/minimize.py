@@ -19,7 +19,7 @@ from jaxcomp.prox import sums
 from jaxcomp.splitting.arguments import (
     explain_invalid_sum,
     multipliers_by_term,
-    with_multipliers_as_given,
+    as_given,
 )
 from jaxcomp.splitting.solve import solve_sum
 from jaxcomp.splitting.stopping import SmallBound
@@ -108,7 +108,7 @@ def minimize(
         settings = inputs.with_float_scalars((method, rule, options))
         solution = staging.run(solve_staged, problem, x0, settings, solver)
     if arranged is not None:
-        solution = with_multipliers_as_given(solution, penalty, arranged)
+        solution = as_given(solution, penalty, arranged)
     warn_if_unconverged("minimize", solution.status)
     return solution.replace(x=variables.join(solution.x, others))
 

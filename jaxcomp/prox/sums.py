@@ -1,6 +1,6 @@
 """Penalties of K·x, and sums of penalties: which have an exact prox, and how to split the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -126,6 +126,13 @@ def _is_constraint(penalty: Penalty) -> bool:
     return isinstance(penalty, _CONSTRAINTS)
 
 
+class _Section(linear.BoxSection):
+    """One that may be empty, which is a finding of the solve and no mistake in an argument."""
+
+    def requirements(self) -> Iterable[inputs.Requirement]:
+        return ()
+
+
 def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
     """The sum of two penalties, if it has an exact prox."""
     for pair in ((first, second), (second, first)):
@@ -143,6 +150,12 @@ def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
                 return groups.SparseGroupLasso(lasso, grouped)
             case (L1() as lasso, ordered.TotalVariation() as variation) if _is_scalar(lasso.weight):
                 return ordered.FusedLasso(lasso, variation)
+            case (Box() as box, linear.Plane(equality=True) as plane):
+                return _Section(box, plane)
+            case (Box() as box, simplices.Simplex() as simplex):
+                lower = jax.tree.map(lambda bound: jnp.maximum(bound, 0), box.lower)
+                ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), x)
+                return _Section(box.replace(lower=lower), linear.Plane(ones, simplex.radius, True))
             case (penalty, SquaredL2() as ridge) if penalty.separable or _is_scalar(ridge.weight):
                 return rules.PlusQuadratic(penalty, ridge, 0.0)
             case (penalty, Box() as box) if penalty.separable and not penalty.nonconvex:

@@ -3,7 +3,8 @@
     d  = −(H + KᵀρK + δ·D)⁻¹·(∇f(x) + Kᵀ(y + ρ·(Kx − z)))
     z⁺ = prox(K(x + d) + y/ρ, 1/ρ),    y⁺ = y + ρ·(K(x + d) − z⁺)
 
-Each ρ then moves towards |y⁺ − y| / |z⁺ − z|. So it grows where a kink or a constraint holds z, and
+x then goes as far towards x + d as f's model holds, or towards the first term's z if that has no K.
+Each ρ moves towards |y⁺ − y| / |z⁺ − z|. So it grows where a kink or a constraint holds z, and
 falls where g is flat, and the step turns into Newton's as the active set settles. An interior-point
 method has weights that do the same, but needs a barrier where this needs only a prox.
 """
@@ -22,13 +23,11 @@ from jaxcomp.splitting.state import SplitState
 from jaxcomp.splitting.system import System
 from jaxcomp.splitting.units import Units
 
-import os
-E=lambda k,v: float(os.environ.get(k,v))
 FIRST_DAMPING = 1e-3
-_HALVINGS = 12
-_BALANCE = E('TH',1e-2)
-_PACE = E('PACE',1.4)  # the most that log ρ changes in a step
-_SETTLING = E('SET',200)  # the steps after which that limit falls, so that ρ and the method converge
+_HALVINGS = 12  # of a step, after which it is rejected
+_BALANCE = 3e-3  # A row whose change is this share of the others' needs no more extreme a ρ.
+_PACE = 1.4  # the most that log ρ changes in a step
+_SETTLING = 200  # the steps after which that limit falls, so that ρ and the method converge
 _FORCING, _BUDGET = 1e-3, 400  # the residual at which a solve ends, and its most products
 
 
@@ -56,7 +55,7 @@ class Weights(Struct):
 
 
 def step(split: Split, state: SplitState, H: Hessian) -> SplitState:
-    """The state after a step. It is rejected, and δ raised, if f departs from its model."""
+    """The state after a step. δ rises if the model is not convex, or holds only very near x."""
     old, units, weights, delta = state.point, state.units, state.weights, state.L
     eps = tree.epsilon(old.x)
     rho = jax.tree.map(
@@ -97,8 +96,8 @@ def step(split: Split, state: SplitState, H: Hessian) -> SplitState:
 
 
 def _highest(like: PyTree) -> float:
-    """The ceiling above which H would be lost in the rounding of KᵀρK."""
-    return tree.epsilon(like) ** -E('CEIL',1.4)
+    """The largest ceiling. Factors lose H beyond 1/ε, and conjugate gradients recover it."""
+    return tree.epsilon(like) ** -1.4
 
 
 def _stiffest(rho: Parts, units: Units) -> Array:
@@ -139,25 +138,25 @@ def _adapted(split: Split, weights: Weights, old: Iterate, new: Iterate, units: 
     fastest = _PACE / (1 + (count.astype(weights.ceiling.dtype) / _SETTLING) ** 2)
     root = roots(units.rho)
 
-    def change(after: Parts, before: Parts, size: Parts, unit: Parts) -> Parts:
-        """No row need settle much further than the others have, or than rounding allows."""
+    def change(after: Parts, before: Parts, size: Parts, unit: Parts) -> tuple[Parts, Parts]:
+        """It is at least rounding; and the same, but at least a share of the other rows'."""
         moved = moduli(tree.sub(after, before))
         typical = tree.norm(tree.divide(moved, unit)) / tree.size(moved) ** 0.5
-        floor = tree.add_scaled(tree.scale(eps, size), _BALANCE * typical, unit)
-        return split.pooled(tree.add(moved, floor))
+        moved = tree.add_scaled(moved, eps, size)
+        return split.pooled(moved), split.pooled(tree.add_scaled(moved, _BALANCE * typical, unit))
 
     dy = change(new.y, old.y, moduli(new.y), root)
     dz = change(new.z, old.z, units.terms, jax.tree.map(jnp.reciprocal, root))
 
-    def wish(rho: Array, dy: Array, dz: Array) -> Array:
-        ratio = jnp.log(dy / (rho * dz))
-        return jnp.where(jnp.isnan(ratio), 0, ratio)
+    def wish(rho: Array, dy: Array, most_dy: Array, dz: Array, most_dz: Array) -> Array:
+        ratio = jnp.fmin(jnp.fmax(1, dy / (rho * most_dz)), most_dy / (rho * dz))
+        return jnp.log(ratio)
 
     def paced(wish: Array, pace: Array) -> Array:
-        size = jnp.where((wish > 0) == (pace > 0), 1.2, 0.5) * abs(pace)
-        return jnp.where(wish > 0, 1, -1) * jnp.clip(size, fastest / 16, fastest)
+        pace *= jnp.where(wish * pace < 0, -0.5, 1.2)
+        return jnp.sign(pace) * jnp.clip(abs(pace), fastest / 16, fastest)
 
-    wishes = jax.tree.map(wish, weights.rho, dy, dz)
+    wishes = jax.tree.map(wish, weights.rho, *dy, *dz)
     pace = jax.tree.map(paced, wishes, weights.pace)
     rho = jax.tree.map(
         lambda rho, wish, pace: rho * jnp.exp(jnp.clip(wish, -abs(pace), abs(pace))),

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import inputs
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.penalty import Sum
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status, SumSolution
 from jaxcomp.core.tree import PyTree
+from jaxcomp.implicit.rule import frozen
 from jaxcomp.prox.sums import Arranged
 from jaxcomp.splitting.problem import Parts, Split
 
@@ -33,9 +35,15 @@ def multipliers_by_term(multipliers: Any, penalty: Any, arranged: Arranged | Non
     return tuple(map(by_place.get, range(count)))
 
 
-def with_multipliers_as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolution:
-    """The reverse, for a solution."""
+def as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolution:
+    """The solution with a multiplier for each penalty, and `INFEASIBLE` if merged ones conflict."""
     fields = dict(vars(solution))
+    if arranged.places.count(None) > 1:
+        own = arranged.penalty.terms[0] if isinstance(arranged.penalty, Sum) else arranged.penalty
+        # A prox leaves its result outside the domain only if that is empty.
+        x, status = frozen(solution.x), solution.status
+        empty = (own.value(x) == np.inf) & tree.all_finite(x) & (status != Status.INVALID_INPUT.value)
+        fields["status"] = jnp.where(empty, Status.INFEASIBLE.value, status)
     by_term = fields.pop("multipliers", ())
     found = [None if place is None else by_term[place] for place in arranged.places]
     return SumSolution(**fields, multipliers=found if isinstance(penalty, list | tuple) else found[0])

@@ -20,12 +20,14 @@ def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
     index, probe = jnp.arange(n), irregular(like, 0)
     combs = (index[None] % period == jnp.arange(period)[:, None]).astype(like.dtype)
     images = lax.map(times, jnp.concatenate([combs, probe[None]]))
-    columns = index[:, None] + jnp.arange(-width, width + 1)[None]
-    rows = jnp.where((columns >= 0) & (columns < n), images[columns % period, index[:, None]], 0)
-    products = rows * probe[jnp.clip(columns, 0, n - 1)]
-    error = abs(jnp.sum(products, axis=1) - images[-1])
-    is_all = jnp.all(error <= tree.epsilon(like) ** 0.5 * jnp.sum(abs(rows), axis=1))
-    return rows[:, width:], is_all
+    rows, error, size = [], images[-1], jnp.zeros_like(like)
+    for offset in range(-width, width + 1):
+        entries = jnp.take_along_axis(images, (index[None] + offset) % period, axis=0, mode="clip")[0]
+        entries = jnp.where((index + offset >= 0) & (index + offset < n), entries, 0)
+        error, size = error - entries * jnp.roll(probe, -offset), size + abs(entries)
+        rows.append(entries)
+    is_all = jnp.all(abs(error) <= tree.epsilon(like) ** 0.5 * size)
+    return jnp.stack(rows[width:], axis=1), is_all
 
 
 def factorise(bands: Array) -> Array:

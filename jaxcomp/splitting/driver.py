@@ -85,7 +85,10 @@ class SplitDriver(Driver):
     def _examined(self, loop: Loop) -> Loop:
         split, state, check = self.problem, loop.state, loop.check
         H, is_first = Hessian.at(split.problem, state.x), state.counts.prox == 0
-        units, products = state.units.measured(split, state.point, H)
+        stale = ~state.by_admm | (state.weights.count < 8) | (state.weights.count % 4 == 0)
+        units, products = control.when(
+            stale, lambda: state.units.measured(split, state.point, H), (state.units, jnp.int32(0))
+        )
         counts = state.counts.plus(f=1, grad=1, prox=is_first, hessian=products)
         point = control.when(is_first, lambda: _onto_graph(split, state.point, units), state.point)
         state = self._with_residuals(state.replace(point=point, units=units, counts=counts))
