@@ -56,7 +56,7 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
     axes = control.varying_axes((f.first_output, parts.arrays))
     if isinstance(penalty, Sum):
         penalty = Sum(tuple(_traced_term(problem, term, x0) for term in penalty.terms))
-        axes |= control.varying_axes(penalty)
+        axes |= control.varying_axes(penalty)  # What it captured is among its leaves now.
     elif _has_users_code(parts.structure) or any(other is not None for other in parts.others):
         penalty = _TracedPenalty.of(problem.replace(penalty=penalty), x0, compare=True)
         axes |= control.varying_axes([penalty.psi.first_output, penalty.plain.first_output])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -174,6 +175,9 @@ def solve_symmetric(matvec: Matvec, b: PyTree, solver: LinearSolver, data: PyTre
     types the unknown as differing too, and a mean over its equal copies types it back.
     """
     axes = control.varying_axes(data) - control.varying_axes(b)
+    if len(leaves := jax.tree.leaves(b)) > 1:  # JAX transposes only if each depends on the tangent.
+        link = tree.total([0 * leaf for leaf in leaves])
+        b = jax.tree.map(lambda leaf: leaf + link.astype(leaf.dtype), b)
 
     def shared(u: PyTree) -> PyTree:
         return lax.pmean(u, tuple(sorted(axes))) if axes else u

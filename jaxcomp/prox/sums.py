@@ -129,19 +129,24 @@ def _is_constraint(penalty: Penalty) -> bool:
 class _Section(linear.BoxSection):
     """One that may be empty, which is a finding of the solve and no mistake in an argument."""
 
+    given: tuple[Penalty, Penalty]
+
     def requirements(self) -> Iterable[inputs.Requirement]:
         return ()
+
+    def is_valid(self) -> jax.Array:
+        return self.given[0].is_valid() & self.given[1].is_valid()
 
 
 def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
     """The sum of two penalties, if it has an exact prox."""
+    if isinstance(first, Zero) or isinstance(second, Zero):
+        return second if isinstance(first, Zero) else first
     for pair in ((first, second), (second, first)):
         match pair:
-            case (penalty, Zero()):
-                return penalty
-            case (Constrained() as bounded, penalty) if inner := _merged(bounded.penalty, penalty, x):
-                if (both := _merged(inner, bounded.box, x)) is not None:
-                    return both
+            case (Constrained() as bounded, L1() | SquaredL2() as penalty):
+                if (inner := _merged(bounded.penalty, penalty, x)) is not None:
+                    return Constrained(inner, bounded.box)
             case (L1() as a, L1() as b):
                 return L1(tree.add(*(inputs.spread("weight", each.weight, x) for each in (a, b))))
             case (L1() as lasso, SquaredL2() as ridge):
@@ -151,11 +156,11 @@ def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
             case (L1() as lasso, ordered.TotalVariation() as variation) if _is_scalar(lasso.weight):
                 return ordered.FusedLasso(lasso, variation)
             case (Box() as box, linear.Plane(equality=True) as plane):
-                return _Section(box, plane)
+                return _Section(box, plane, pair)
             case (Box() as box, simplices.Simplex() as simplex):
                 lower = jax.tree.map(lambda bound: jnp.maximum(bound, 0), box.lower)
-                ones = jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), x)
-                return _Section(box.replace(lower=lower), linear.Plane(ones, simplex.radius, True))
+                plane = linear.Plane(jax.tree.map(jnp.ones_like, x), simplex.radius, True)
+                return _Section(box.replace(lower=lower), plane, pair)
             case (penalty, SquaredL2() as ridge) if penalty.separable or _is_scalar(ridge.weight):
                 return rules.PlusQuadratic(penalty, ridge, 0.0)
             case (penalty, Box() as box) if penalty.separable and not penalty.nonconvex:

@@ -62,7 +62,7 @@ def residuals(split: Split, point: Iterate, units: Units, tol: Array) -> Residua
     drift = abs(jnp.sum(all_work - work)) - eps * tree.norm(tree.multiply(y, units.terms))
 
     size, force = units.primal(x), units.force(point)
-    typical = (size + jnp.sqrt(tol) * force) / tree.real_size(x) ** 0.5
+    typical = (size + jnp.sqrt(tol) * jnp.minimum(force, units.reach)) / tree.real_size(x) ** 0.5
 
     def largest(share: Array | float) -> Array:
         def relative(r: Array, size: Array, root: Array) -> Array:

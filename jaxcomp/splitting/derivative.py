@@ -27,6 +27,8 @@ from jaxcomp.implicit.minres import minres
 from jaxcomp.splitting.problem import Parts, Split, roots
 from jaxcomp.splitting.system import System
 
+_MOST = 20_000  # iterations of MINRES
+
 Output = tuple[PyTree, Parts, Parts, Array, Any]  # x, z, y, φ(x) and f's auxiliary output
 
 
@@ -76,7 +78,8 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Output)
     def report(values: list[Array], x: PyTree, v: Parts) -> tuple[Parts, Array, Any]:
         at = Split(change.rebuild(values))
         z, (f, aux) = at.prox(v, rho), at.problem.smooth_with_aux(x)
-        return z, f + jnp.sum(at.values(z)), aux
+        # The last term is zero, but cancels what the error in dx would add to the value's change.
+        return z, f + jnp.sum(at.values(z)) + tree.inner(y, tree.sub(at.apply(x), z)), aux
 
     dz, d_value, d_aux = jax.jvp(report, (change.values, x, v), (d_values, dx, dv))[1]
     dx = dz[0] if split.has_own_term else dx  # Its zeros are exact.
@@ -85,29 +88,27 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Output)
 
 def _solver(split: Split, found: Found) -> LinearSolver:
     """MINRES, preconditioned by the diagonal blocks; or the caller's, on the squared system."""
-    x, rho, given, eps = found.x, found.rho, found.solver or ConjugateGradient(), tree.epsilon(found.x)
-    like = x, found.y
+    given = found.solver or ConjugateGradient()
+    if not isinstance(given, ConjugateGradient):
+        return lambda matvec, b: given(lambda u: matvec(matvec(u)), matvec(b))
+    x, D, rho, eps = found.x, found.D, found.rho, tree.epsilon(found.x)
+    like, one = (x, found.y), jnp.ones_like(found.value)
+    H, W = Hessian.at(split.problem, x), split.envelope(found.z, found.y, rho)[1]
+    inverse = System(split, H, W, rho, D, one * eps**0.5).inverse()
+    tol = one * jnp.asarray(eps**0.75 if given.tol is None else given.tol, one.dtype)
+    limit = min(10 * tree.size(like) + 100, _MOST) if given.max_steps is None else given.max_steps
+
+    def precondition(r: PyTree) -> PyTree:
+        first, second = tree.join(r, like)
+        first = tree.where(inverse.is_indefinite, tree.divide(first, D), inverse.times(first))
+        return tree.split((first, tree.divide(second, rho)))
+
+    def norm(r: PyTree) -> Array:
+        return jnp.sqrt(tree.inner(r, precondition(r)))
 
     def solve(matvec: Matvec, b: PyTree) -> PyTree:
-        if not isinstance(given, ConjugateGradient):
-            return given(lambda u: matvec(matvec(u)), matvec(b))
-        W, damping = split.envelope(found.z, found.y, rho)[1], jnp.asarray(eps**0.5, found.value.dtype)
-        inverse = System(split, Hessian.at(split.problem, x), W, rho, found.D, damping).inverse()
-
-        def precondition(r: PyTree) -> PyTree:
-            first, second = tree.join(r, like)
-            first = tree.where(
-                inverse.is_indefinite, tree.divide(first, found.D), inverse.times(first)
-            )
-            return tree.split((first, tree.divide(second, rho)))
-
-        def norm(r: PyTree) -> Array:
-            return jnp.sqrt(tree.inner(r, precondition(r)))
-
-        peak = tree.max_abs(tree.divide(tree.join(b, like), roots((found.D, rho))))
+        peak = tree.max_abs(tree.divide(tree.join(b, like), roots((D, rho))))
         b = tree.scale(1 / jnp.where(peak > 0, peak, 1), b)
-        tol = jnp.asarray(eps**0.75 if given.tol is None else given.tol, peak.dtype)
-        limit = min(10 * tree.size(b) + 100, 20_000) if given.max_steps is None else given.max_steps
         u = minres(matvec, precondition, b, tol, limit)
         good = norm(tree.sub(b, matvec(u))) <= jnp.maximum(tol, eps ** (1 / 3)) * norm(b)
         return tree.scale(jnp.where(good, peak, jnp.nan), u)

@@ -119,7 +119,7 @@ class SplitDriver(Driver):
 
     def final_status(self, loop: Loop) -> Array:
         """A solve that reaches the limit while it polishes its answer has converged."""
-        passed = (loop.status == Status.MAX_STEPS.value) & (loop.check.memo.passes > 0)
+        passed = (loop.status == Status.MAX_STEPS.value) & loop.check.memo.passed
         return jnp.where(passed, Status.CONVERGED.value, loop.status)
 
     def _with_residuals(self, state: SplitState) -> SplitState:

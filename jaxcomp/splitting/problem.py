@@ -56,11 +56,13 @@ class Split(Struct):
 
     def linear(self, d: PyTree) -> Parts:
         """Kd, without the constant."""
+        d = control.vary_like(d, self.problem)
         return jax.jvp(self.apply, (d,), (d,))[1]
 
     def adjoint(self, y: Parts, x: PyTree) -> PyTree:
         """Kᵀy, which is shaped like `x`."""
-        return tree.conj(jax.vjp(self.apply, x)[1](control.vary_like(tree.conj(y), x))[0])
+        x, y = control.vary_like((x, y), self.problem)
+        return tree.conj(jax.vjp(self.apply, x)[1](tree.conj(y))[0])
 
     def values(self, z: Parts) -> Array:
         """Each Ψᵢ(zᵢ)."""

@@ -37,7 +37,7 @@ class Memo(Struct):
         idle: the iterations since either improved.
         is_slow: whether ADMM should take over.
         below: the slope under which another Newton step is worth its cost.
-        passes: the tests passed in a row.
+        passed, passes: whether the last iterate passed the test, and how many have.
         stiffness: the factor on ρ in 𝓛. A nonconvex f needs enough of it.
         at_saddle: whether 𝓛 curved downwards in the last test.
     """
@@ -51,6 +51,7 @@ class Memo(Struct):
     idle: Array
     is_slow: Array
     below: Array
+    passed: Array
     passes: Array
     stiffness: Array
     at_saddle: Array
@@ -72,7 +73,7 @@ class SmallBound(StoppingRule):
     def init(self, split: Split, state: SplitState) -> Check:
         never, no, zero = jnp.full_like(state.L, jnp.inf), jnp.asarray(False), jnp.int32(0)
         norm, one = tree.norm(state.x), jnp.ones_like(never)
-        memo = Memo(never, never, norm, never, never, never, zero, no, never, zero, one, no)
+        memo = Memo(never, never, norm, never, never, never, zero, no, never, no, zero, one, no)
         finite = tree.all_finite(state.point)
         return Check(jnp.where(finite, 0 * one, jnp.nan), jnp.int32(UNDECIDED), Counts.zero(), memo)
 
@@ -111,7 +112,8 @@ class SmallBound(StoppingRule):
             passed = run.solved & ~run.is_indefinite & (run.gain <= room) & (share <= tol**_SHARE)
             learnt = memo.replace(
                 below=jnp.where(passed | state.by_admm, jnp.inf, now.slope / 2),
-                passes=jnp.where(passed, memo.passes + 1, 0),
+                passed=passed,
+                passes=memo.passes + passed,
                 stiffness=jnp.minimum(memo.stiffness * (1 + 15 * run.is_indefinite), eps**-0.5),
                 at_saddle=run.is_indefinite,
             )
@@ -120,8 +122,9 @@ class SmallBound(StoppingRule):
             bound = jnp.where(run.is_indefinite, check.residual, now.slack + run.gain)
             return Check(bound, check.status, counts, learnt), passed & (settled | ~state.by_admm)
 
-        untested = check.replace(memo=memo.replace(passes=0 * memo.passes, at_saddle=False))
-        check, done = control.when(self._is_due(state, memo), test, (untested, jnp.asarray(False)))
+        no = jnp.asarray(False)
+        untested = check.replace(memo=memo.replace(passed=no, at_saddle=no))
+        check, done = control.when(self._is_due(state, memo), test, (untested, no))
         scale = now.size + now.force
         near = (now.error <= eps ** (1 / 3)) & (now.slope <= eps ** (1 / 3) * scale)
         stuck = memo.idle > jnp.where(near, *_PATIENCE)
@@ -156,7 +159,9 @@ class SmallBound(StoppingRule):
     def _allowed(self, state: SplitState, memo: Memo) -> Array:
         """The error in φ to accept. What it costs to round x and y is allowed for."""
         tol, eps, now = self.tolerance(state), tree.epsilon(state.x), state.residuals
-        rounding = (4 * eps * (now.size + now.force)) ** 2
+        rounding = (8 * eps * (now.size + now.force)) ** 2
+        # Where φ is zero throughout, as in a search for any feasible point, only x has a size.
+        rounding = jnp.maximum(rounding, jnp.where(state.value == 0, (tol * now.size) ** 2, 0))
         asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
         return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
 

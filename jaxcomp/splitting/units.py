@@ -22,26 +22,32 @@ class Units(Struct):
             around over the length of x.
         rho: the weights with which each row of K is about as stiff as f.
         terms: the size of the terms that each entry of Kx is a sum of.
-        length: ‖x‖, except that it falls slowly, since a minimum at the origin has no length.
+        flat: that curvature. It falls slowly, since it may be all the scale that φ has.
+        length: the Euclidean ‖x‖. It falls slowly too, for a minimum at the origin.
+        reach: the largest ‖x‖ + ‖∇f‖ so far, in these units.
     """
 
     D: PyTree
     rho: Parts
     terms: Parts
+    flat: Array
     length: Array
+    reach: Array
 
     @staticmethod
     def unknown(point: Iterate) -> "Units":
         """Ones, before anything is measured."""
         D, rho = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), (point.x, point.z))
-        return Units(D, rho, tree.zeros_like(rho), jnp.zeros_like(point.oracle.f))
+        return Units(D, rho, tree.zeros_like(rho), *[jnp.zeros_like(point.oracle.f)] * 3)
 
     def measured(self, split: Split, point: Iterate, H: Hessian) -> tuple["Units", Array]:
         """The units at `point`, and the Hessian products that they took."""
-        x, first = point.x, (point.y[0], *tree.zeros_like(point.y[1:]))
-        length = jnp.maximum(tree.norm(x), self.length / 2)
-        force = jnp.maximum(tree.norm(H.gradient), tree.norm(split.adjoint(first, x)))
-        flat = jnp.where(force > 0, force, 1) / jnp.where(length > 0, length, 1)
+        x, none = point.x, tree.zeros_like(point.y)
+        pulls = [split.adjoint((*none[:i], y, *none[i + 1 :]), x) for i, y in enumerate(point.y)]
+        length, force = jnp.maximum(tree.norm(x), self.length / 2), tree.norm((H.gradient, pulls))
+        flat = force / jnp.where(length > 0, length, 1)
+        flat = jnp.maximum(flat, self.flat * jnp.fmin(self.length / length, 1) / 4)
+        flat = jnp.where(flat > 0, flat, 1)
         scales = H.scales(jax.tree.map(lambda d: jnp.full_like(d, flat), self.D), jnp.int32(0))
         D = scales.diagonal
 
@@ -50,7 +56,9 @@ class Units(Struct):
 
         rows, terms = mean_squares(images, x)
         rho = jax.tree.map(jnp.reciprocal, split.pooled(jax.tree.map(_steady, rows)))
-        return Units(D, rho, tree.add(roots(terms), moduli(point.z)), length), scales.products
+        new = Units(D, rho, tree.add(roots(terms), moduli(point.z)), flat, length, self.reach)
+        reach = jnp.maximum(self.reach, new.primal(x) + new.dual(H.gradient))
+        return new.replace(reach=reach), scales.products
 
     def primal(self, x: PyTree) -> Array:
         """The norm of a point or a step."""
