@@ -25,7 +25,7 @@ from jaxcomp.implicit.fixed_point import gradient_of
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
 from jaxcomp.implicit.minres import minres
 from jaxcomp.splitting.problem import Parts, Split, roots
-from jaxcomp.splitting.system import System
+from jaxcomp.splitting.system import System, is_factored
 
 _MOST = 20_000  # iterations of MINRES
 
@@ -40,6 +40,7 @@ class Found(Struct):
     y: Parts
     value: Array
     ok: Array
+    tol: Array
     D: PyTree
     rho: Parts
     solver: LinearSolver | None
@@ -95,7 +96,9 @@ def _solver(split: Split, found: Found) -> LinearSolver:
     like, one = (x, found.y), jnp.ones_like(found.value)
     H, W = Hessian.at(split.problem, x), split.envelope(found.z, found.y, rho)[1]
     inverse = System(split, H, W, rho, D, one * eps**0.5).inverse()
-    tol = one * jnp.asarray(eps**0.75 if given.tol is None else given.tol, one.dtype)
+    # Without factors each digit is dear, and x itself has only so many.
+    tol = jnp.clip(0 * one if is_factored(split, x) else found.tol, eps**0.75, eps ** (1 / 3))
+    tol = tol if given.tol is None else one * jnp.asarray(given.tol, one.dtype)
     limit = min(10 * tree.size(like) + 100, _MOST) if given.max_steps is None else given.max_steps
 
     def precondition(r: PyTree) -> PyTree:
