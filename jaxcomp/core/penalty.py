@@ -39,7 +39,7 @@ class Penalty(Checked):
 
     @property
     def convexity(self) -> Scalar:
-        """The convexity parameter μ: Ψ − (μ/2)‖·‖² is still convex."""
+        """The convexity parameter μ: Ψ − (μ/2)‖·‖² is convex. If Ψ is not, μ is negative."""
         return 0.0
 
     @property

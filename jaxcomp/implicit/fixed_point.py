@@ -21,6 +21,7 @@ from jax import Array
 from jaxcomp.core import jacobians, tree
 from jaxcomp.core.face import Face, forward_point
 from jaxcomp.core.metric import Measured
+from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
@@ -47,6 +48,8 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
     gradient = gradient_of(change, problem, x)
     g, hessian, _ = jacobians.linearize_symmetric(lambda x: gradient(change.values, x), x)
     t = _step_length(metric, hessian, x, g)
+    if problem.penalty.nonconvex:
+        metric = _without_jumps(rule.frozen(problem.penalty), diagonal, t)
     steps = tree.scale(t, metric.solve(jax.tree.map(jnp.ones_like, diagonal)))
     v = forward_point(x, tree.scale(-1, tree.multiply(g, steps)))
     _, jacobian = jax.linearize(lambda v: at(change.values).prox(v, t), v)
@@ -96,6 +99,16 @@ def _step_length(metric: Measured, hessian: Matvec, x: PyTree, g: PyTree) -> Arr
     # Where f is nearly linear, a step much longer than x would drown x in rounding.
     L = jnp.maximum(curvature, jnp.where(size > 0, slope / size, 0) / 16)
     return rule.frozen(1 / jnp.where((L > 0) & jnp.isfinite(L), L, 1))
+
+
+def _without_jumps(penalty: Penalty, diagonal: PyTree, t: Array) -> Measured:
+    """A metric in which steps of `t` are short enough for a local minimum to be a fixed point."""
+    least = -2 * t * jnp.asarray(penalty.convexity, t.dtype)
+
+    def raised(d: Array) -> Array:
+        return jnp.where(least < jnp.inf, jnp.maximum(d, least), 1024 * d)
+
+    return Measured.of(penalty, jax.tree.map(raised, diagonal))
 
 
 def _primal(problem: Problem, found: Found) -> tuple[PyTree, Array, Any]:

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcomp.core import control, inputs, mapping, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import Backtracking, fields_at, settle, start
+from jaxcomp.core.penalty import require_convex
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.estimate import Estimate, EstimateState, bounded
@@ -28,6 +29,7 @@ class Accelerating(Backtracking):
 
     def initial(self, problem: Problem, x0: PyTree) -> dict[str, Any]:
         """The fields of `EstimateState` under the initial settings of (4.9)."""
+        require_convex(type(self).__name__, problem.penalty)
         common = start(problem, x0, self.L0)
         return {**common, "estimate": Estimate.at(common["oracle"], common["residual"])}
 

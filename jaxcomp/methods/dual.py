@@ -6,6 +6,7 @@ from jax import Array
 from jaxcomp.core import control, mapping, tree
 from jaxcomp.core.line_search import relaxation_trial
 from jaxcomp.core.method import State, fields_at, settle, start
+from jaxcomp.core.penalty import require_convex
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.methods.estimate import Estimate, EstimateState, bounded
@@ -33,6 +34,7 @@ class DualGradient(Floored):
     """
 
     def init(self, problem: Problem, x0: PyTree) -> DualState:
+        require_convex(type(self).__name__, problem.penalty)
         common = start(problem, x0, self.L0)
         v = common["oracle"]
         return DualState(**common, estimate=Estimate.at(v, common["residual"]), v=v)

@@ -158,6 +158,8 @@ def _change(
     off = 16 * eps * jnp.sqrt(L) * jnp.sqrt(-tree.inner(pull, old.grad)) * metric.norm(new.x)
     least = plain - direct - plain_noise - off
     tangent = jnp.where((tangent < least) & jnp.isfinite(least), least, tangent)
+    if problem.penalty.nonconvex:  # Its tangent is no bound, but still refines its values.
+        tangent = jnp.minimum(tangent, plain - direct + plain_noise)
 
     # Where rounding hides the change in f, the trapezoid rule gives it without cancellation.
     # A change between those that the slopes at the two ends imply is taken to be real.

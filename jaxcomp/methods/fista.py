@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxcomp.core import line_search, tree
 from jaxcomp.core.method import Backtracking, State, fields_at, settle, start
+from jaxcomp.core.penalty import require_convex
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree, Scalar
 
@@ -33,6 +34,7 @@ class Fista(Backtracking):
     gamma_d: Scalar = 1.1
 
     def init(self, problem: Problem, x0: PyTree) -> FistaState:
+        require_convex(type(self).__name__, problem.penalty)
         common = start(problem, x0, self.L0)
         return FistaState(
             **common, previous=common["x"], t=jnp.ones_like(common["L"]), M=common["L"]

@@ -9,6 +9,7 @@ from jaxcomp.prox.euclidean import l2_ball, second_order_cone
 from jaxcomp.prox.groups import group_lasso, l2, sparse_group_lasso
 from jaxcomp.prox.linear import affine_set, box_section, half_space, hyperplane
 from jaxcomp.prox.moduli import huber, linf_ball
+from jaxcomp.prox.nonconvex import l0_ball, log_sum, mcp, scad
 from jaxcomp.prox.ordered import fused_lasso, monotone, sorted_l1, total_variation
 from jaxcomp.prox.rules import add_linear, add_quadratic, orthogonal, scale, translate
 from jaxcomp.prox.separable import (
@@ -47,6 +48,7 @@ __all__ = [
     "huber",
     "hyperplane",
     "image_variation",
+    "l0_ball",
     "l1",
     "l1_ball",
     "l2",
@@ -54,6 +56,8 @@ __all__ = [
     "linf",
     "linf_ball",
     "log_barrier",
+    "log_sum",
+    "mcp",
     "monotone",
     "non_negative",
     "non_negative_l1",
@@ -62,6 +66,7 @@ __all__ = [
     "orthogonal",
     "per_leaf",
     "psd_cone",
+    "scad",
     "scale",
     "second_order_cone",
     "simplex",

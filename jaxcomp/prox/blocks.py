@@ -101,6 +101,10 @@ class ByPath(Penalty):
         return structure.unflatten(penalty.coarsen(leaves))
 
     @property
+    def convexity(self) -> Scalar:
+        return PerLeaf((Zero(), *self.penalties)).convexity
+
+    @property
     def separable(self) -> bool:
         return all(penalty.separable for penalty in self.penalties)
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcomp.core import tree
 from jaxcomp.core.inputs import spread
-from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.penalty import Penalty, Zero, require_convex
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
@@ -120,6 +120,7 @@ def conjugate(penalty: Penalty, value: Callable[[PyTree], Array] | None = None) 
     [-1.0, 0.5]
     """
     common.require_penalty("penalty", penalty)
+    require_convex("prox.conjugate", penalty)
     if value is not None and not callable(value):
         raise TypeError(f"value must be a function, got {type(value).__name__}")
     if value is not None or type(penalty) in _FORMULAS:

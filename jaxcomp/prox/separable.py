@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement, as_arrays, spread
-from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.penalty import Penalty, Zero, require_convex
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.prox import common
 
@@ -254,6 +254,7 @@ def constrained(penalty: Penalty, box: Penalty) -> Penalty:
     [-1.0, 0.0, 0.5]
     """
     common.require_penalty("penalty", penalty)
+    require_convex("prox.constrained", penalty)
     if not penalty.separable:
         raise ValueError(f"penalty must be separable, which {type(penalty).__name__} is not")
     if not isinstance(box, Box):
