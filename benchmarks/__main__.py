@@ -6,9 +6,30 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import blackbox, derivatives, glm, lasso, own_units, scaling, summary, sums, timing
+from benchmarks import (
+    blackbox,
+    derivatives,
+    glm,
+    lasso,
+    nonconvex,
+    own_units,
+    scaling,
+    summary,
+    sums,
+    timing,
+)
 
-SUITES = ("float64", "float32", "derivatives", "scaling", "glm", "sums", "blackbox", "own-units")
+SUITES = (
+    "float64",
+    "float32",
+    "derivatives",
+    "scaling",
+    "glm",
+    "sums",
+    "nonconvex",
+    "blackbox",
+    "own-units",
+)
 
 
 def collect(records: Iterable[timing.Record]) -> list[timing.Record]:
@@ -58,6 +79,9 @@ def main() -> None:
         elif suite == "sums":
             records = collect(sums.run(given.quick, given.workloads))
             text = summary.lasso_ratios(records)
+        elif suite == "nonconvex":
+            records = collect(nonconvex.run(given.quick))
+            text = f"{summary.lasso_ratios(records)}\n{summary.details(records)}"
         elif suite == "blackbox":
             records = blackbox.run(given.data, given.quick)
             text = blackbox.summary(records)

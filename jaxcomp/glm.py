@@ -1,17 +1,18 @@
 """The front doors for penalised linear models."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcomp import losses
 from jaxcomp.core import inputs, lean, staging, tree
 from jaxcomp.core.driver import Options
 from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
-from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.penalty import Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status, warn_if_unconverged
 from jaxcomp.core.tree import Scalar
@@ -23,16 +24,18 @@ from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.linear_model.solve_glm import Request
 from jaxcomp.methods.panoc import Panoc
 from jaxcomp.minimize import solve_staged
+from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.common import require_penalty
-from jaxcomp.prox.rules import Scaled
+from jaxcomp.splitting.solve import solve_sum
+from jaxcomp.splitting.stopping import SmallBound
 
 
 def glm(
     loss: Any,
     X: Any,
     y: Any,
-    penalty: Penalty | None = None,
+    penalty: Penalty | Sequence[Penalty] | None = None,
     *,
     intercept: bool = True,
     sample_weight: Any = None,
@@ -54,8 +57,9 @@ def glm(
             result of `losses.pointwise`.
         X: as the A of `lasso`, in any units. It sets the precision, at least float32.
         y: a target for each row, or a column of them for each output.
-        penalty: from `jaxcomp.prox`. L1, elastic-net, non-negative, group and sparse-group
-            penalties have working sets and a proven `gap`. Others are solved as by `minimize`.
+        penalty: from `jaxcomp.prox`, or a list of those. L1, elastic-net, non-negative, group and
+            sparse-group penalties have working sets and a proven `gap`. MCP and SCAD have working
+            sets, and stop at a stationary point. Others are solved as by `minimize`.
         intercept: fit a constant for each output, which is neither penalised nor constrained.
         sample_weight: the rows' weights in the mean.
         offset: a number, one for each row, or one for each row and output.
@@ -90,7 +94,7 @@ def glm_path(
     loss: Any,
     X: Any,
     y: Any,
-    penalty: Penalty,
+    penalty: Penalty | Sequence[Penalty],
     scales: Any = None,
     *,
     num: int = 100,
@@ -106,6 +110,8 @@ def glm_path(
 ) -> GLMPath:
     """Solve `glm` for `penalty` times each of `scales` in turn, each from the last solution.
 
+    The scales multiply the `weight` of MCP and SCAD, whose `gamma` stays as it is.
+
     Args:
         scales: positive factors, best in decreasing order. `None` is a geometric grid from the
             least at which every penalised coefficient is zero.
@@ -120,7 +126,8 @@ def glm_path(
     >>> path.scales.round(4).tolist(), path.x.round(4).tolist()
     ([2.0, 1.0, 0.5], [[0.0], [1.0], [1.5]])
     """
-    require_penalty("penalty", penalty)
+    if not sums.is_sum(penalty):
+        require_penalty("penalty", penalty)
     options, fractions = Options.of(max_steps, history, progress=False), None
     request, jit = _request(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
@@ -149,7 +156,7 @@ def _request(
     loss: Any,
     X: Any,
     y: Any,
-    penalty: Penalty | None,
+    penalty: Any,
     intercept: bool,
     sample_weight: Any,
     offset: Any,
@@ -159,11 +166,13 @@ def _request(
     batching: str | None,
 ) -> tuple[Request, arguments.Compiler]:
     family, penalty = losses.family_of(loss), Zero() if penalty is None else penalty
-    require_penalty("penalty", penalty)
     # The intercept of a pair, as the losses take it, follows from the coefficients.
     x0 = x0[0] if isinstance(x0, tuple) and len(x0) == 2 and jnp.ndim(x0[0]) else x0
     x0 = None if x0 is None else arguments.as_weights("x0", x0)
     data, jit = Data.of(family, X, y, sample_weight, offset, x0, intercept)
+    if sums.is_sum(penalty):
+        penalty = sums.arrange(penalty, np.zeros(data.shape, data.dtype)).penalty
+    require_penalty("penalty", penalty)
     blocks = BlockPenalty.of(penalty)
     if tol is None and (blocks is None or not family.has_gap):
         tol = default_tolerance(jnp.zeros((), data.dtype))
@@ -208,7 +217,17 @@ def _solve_generally(
     valid = frozen(request).is_valid()
 
     def solve(penalty: Penalty, start: Any) -> Solution:
-        return solve_staged(problem.replace(penalty=penalty), start, settings, None, valid)
+        posed = problem.replace(penalty=penalty)
+        if not isinstance(penalty, Sum):
+            return solve_staged(posed, start, settings, None, valid)
+        bound, cold = SmallBound(request.tol, 0.0), (None,) * len(penalty.terms)
+        fields = vars(solve_sum(posed, start, cold, (bound, request.options), None, valid))
+        return Solution(**{name: v for name, v in fields.items() if name != "multipliers"})
+
+    def scaled(scale: Array) -> Penalty:
+        if request.blocks is None or request.blocks.folded is None:
+            return block_penalty.scaled(problem.penalty, scale)
+        return PerLeaf((block_penalty.scaled(request.blocks.folded, scale), Zero()))
 
     def report(found: Solution) -> GLMSolution:
         gap = jnp.full_like(found.residual, jnp.inf)
@@ -225,7 +244,7 @@ def _solve_generally(
         scales = block_penalty.largest_scale(model, c) * fractions
 
     def one_point(start: Any, scale: Array) -> tuple[Any, Solution]:
-        found = solve(Scaled(problem.penalty, scale), start)
+        found = solve(scaled(scale), start)
         return tree.where(found.status < Status.NON_FINITE.value, frozen(found.x), start), found
 
     scales = scales.astype(design.y.dtype)

@@ -17,9 +17,9 @@ from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
 from jaxcomp.prox import sums
 from jaxcomp.splitting.arguments import (
+    as_given,
     explain_invalid_sum,
     multipliers_by_term,
-    as_given,
 )
 from jaxcomp.splitting.solve import solve_sum
 from jaxcomp.splitting.stopping import SmallBound

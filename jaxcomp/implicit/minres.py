@@ -51,7 +51,9 @@ def minres(matvec: Matvec, precondition: Matvec, b: PyTree, tol: Array, limit: i
         (c, s, last_c, last_s), (move, last_move) = run.rotations, run.moves
         above, bent = c * last_c * run.beta + s * alpha, c * alpha - s * last_c * run.beta
         pivot = jnp.hypot(bent, beta)
-        new = tree.add_scaled(tree.add_scaled(run.image, -above, move), -last_s * run.beta, last_move)
+        new = tree.add_scaled(
+            tree.add_scaled(run.image, -above, move), -last_s * run.beta, last_move
+        )
         new = tree.scale(1 / pivot, new)
         return _Run(
             x=tree.add_scaled(run.x, bent / pivot * run.residual, new),

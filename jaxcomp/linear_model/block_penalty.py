@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control, inputs, tree
-from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.penalty import Penalty, Sum, Zero
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.linear_model.groups import Groups
 from jaxcomp.linear_model.model import Model
 from jaxcomp.operators.base import Operator
-from jaxcomp.prox import groups, rules, separable
+from jaxcomp.prox import groups, nonconvex, rules, separable
 
 M = TypeVar("M", bound=Model)
 
@@ -23,13 +23,17 @@ _RIDGE_SHARE = 1e-3
 
 
 class BlockPenalty(Struct):
-    """factor·(Σ l1ⱼ·|xⱼ| + (l2/2)·‖x‖² + `grouped`), with x ≥ 0 if `positive`."""
+    """factor·(Σ l1ⱼ·|xⱼ| + (l2/2)·‖x‖² + `grouped`), with x ≥ 0 if `positive`.
+
+    A `folded` penalty takes the place of the L1 term, which then holds its weights.
+    """
 
     l1: separable.L1
     l2: separable.SquaredL2
     grouped: groups.GroupLasso | None
     factor: Array | float
     positive: bool = static()
+    folded: nonconvex.Folded | None = None
 
     @staticmethod
     def of(penalty: Penalty) -> "BlockPenalty | None":
@@ -53,7 +57,9 @@ class BlockPenalty(Struct):
             case separable.Constrained() if _is_orthant(penalty.box):
                 inner = BlockPenalty.of(penalty.penalty)
                 return inner and inner.replace(positive=True)
-            case rules.Scaled():
+            case nonconvex.Folded():
+                return nothing.replace(l1=separable.L1(penalty.weight), folded=penalty)
+            case rules.Scaled() if not penalty.nonconvex:
                 inner = BlockPenalty.of(penalty.penalty)
                 return inner and inner.replace(factor=inner.factor * penalty.factor)
         return None
@@ -92,6 +98,15 @@ def times(model: M, factor: Array) -> M:
     return model.replace(lam=model.lam * factor, l2=model.l2 * factor, groups=found)
 
 
+def scaled(penalty: Penalty, factor: Array) -> Penalty:
+    """The penalty at a point of a path. MCP and SCAD keep their gamma, as is usual."""
+    if isinstance(penalty, nonconvex.Folded):
+        return penalty.replace(weight=jax.tree.map(lambda w: _times(w, factor), penalty.weight))
+    if isinstance(penalty, Sum):
+        return Sum(tuple(t.replace(penalty=scaled(t.penalty, factor)) for t in penalty.terms))
+    return rules.Scaled(penalty, factor)
+
+
 def free_coefficients(model: Model) -> Array:
     """Those that have no kink at zero."""
     weights = 0 if model.groups is None else model.groups.spread(model.groups.weights, model.norms)
@@ -124,6 +139,11 @@ def largest_scale(model: Model, c: Array) -> Array:
     scale = ratio(kinks, held, d) * (1 + 16 * tree.epsilon(c))
     by_ridge = tree.max_abs(c) / (_RIDGE_SHARE * jnp.where(model.l2 > 0, model.l2, jnp.inf))
     return jnp.where(scale > 0, scale, jnp.where(by_ridge > 0, by_ridge, 1))
+
+
+def _times(weight: Array, factor: Array) -> Array:
+    """An infinite weight stays out of the product, where it would turn derivatives into NaN."""
+    return jnp.where(jnp.isinf(weight), jnp.inf, jnp.where(jnp.isinf(weight), 0, weight) * factor)
 
 
 def _is_orthant(box: separable.Box) -> bool:

@@ -5,6 +5,7 @@ along the line to its answer. The intercept is always the best one for x, so the
 zero, as a dual point must.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -153,6 +154,11 @@ class Generalised(Model):
         lasso = Lasso(A, self.lam, self.l2, norms, self.positive, self.groups, b, size)
         return lasso, Iterate(point.x, r, point.c)
 
+    def added(self, x: Array, end: Array) -> Callable[[Any], Array]:
+        """At least the penalty's change over a share of the way from `x` to `end`."""
+        (whole,) = sums(self.penalty(end) - self.penalty(x))
+        return lambda share: share * whole
+
     def propose(self, point: Iterate, x: Array, r: Array | None = None) -> Iterate:
         """Only x, the scores and the intercept are new."""
         fit, scores = point.fit, self.scores(x)
@@ -167,8 +173,8 @@ class Generalised(Model):
             proposal.fit.scores,
         )
         turn, one = proposal.fit.intercept - fit.intercept, jnp.ones_like(fit.trust)
-        (added,) = sums(self.penalty(x) - self.penalty(point.x))
-        promise = added - jnp.sum(point.r * (scores - fit.scores + turn))
+        added = self.added(point.x, x)
+        promise = added(one) - jnp.sum(point.r * (scores - fit.scores + turn))
         first = _Search(fit, point.r, 0 * one, one, turn, one, promise, jnp.int32(0))
         end = self._search(first, scores, added, self._rounding(point.x))
         # Going all the way keeps the zeros of x exact.
@@ -257,9 +263,13 @@ class Generalised(Model):
         return tree.epsilon(r) * (abs(r) + bend * size), tree.epsilon(r) * jnp.sum(abs(r) * size)
 
     def _search(
-        self, first: _Search, scores: Array | None = None, added: Any = 0.0, sizes: Any = (0.0, 0.0)
+        self,
+        first: _Search,
+        scores: Array | None = None,
+        added: Callable[[Array], Array] = jnp.zeros_like,
+        sizes: Any = (0.0, 0.0),
     ) -> _Search:
-        """Backtrack on the way to `scores`, where the penalty is higher by `added`."""
+        """Backtrack on the way to `scores`, a share of which raises the penalty by `added`."""
         eps, start = tree.epsilon(first.r), first.fit.scores
         scores = start if scores is None else scores
 
@@ -270,7 +280,7 @@ class Generalised(Model):
             reached = jnp.where(share == 0, start, reached)
             new, r = self.fitted(reached, fit.intercept + t * now.turn, fit.trust)
             change = jnp.sum(new.excess - fit.excess) + jnp.where(
-                share > 0, t * now.reach * added, 0
+                share > 0, added(t * now.reach), 0
             )
             blur = self._noise(fit, now.r, sizes[0])[1] + eps * (jnp.sum(fit.excess) + sizes[1])
             accepted = (change <= _SHARE * t * jnp.minimum(now.promise, 0) + 4 * blur) | (t == 0)

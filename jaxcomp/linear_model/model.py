@@ -10,7 +10,7 @@ norm adds to the lamⱼ of its members.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -126,6 +126,7 @@ class Model(Struct):
     norms: Array
     positive: bool = static()
     groups: Groups | None
+    is_convex: ClassVar[bool] = True
 
     @property
     def outputs(self) -> int:

@@ -53,7 +53,7 @@ class NullFit(Struct):
             new = now.replace(point=model.search(now.point, model.propose(now.point, x)))
             goes_on = (now.loss - new.loss > 16 * eps * now.loss) & (new.loss > eps**2 * constant)
             if model.family.may_recede:
-                new = new.replace(recedes=now.recedes | _recedes(model, now.point, new.point))
+                new = new.replace(recedes=now.recedes | is_receding(model, now.point, new.point))
                 goes_on &= ~new.recedes | (now.loss - new.loss > eps**0.5 * constant)
             return new, jnp.where(goes_on, steps + 1, _MAX_STEPS)
 
@@ -75,7 +75,7 @@ def _is_lopsided(model: Generalised) -> Array:
     return jnp.any((highest == -jnp.inf) | (lowest == jnp.inf))
 
 
-def _recedes(model: Generalised, before: Iterate, after: Iterate) -> Array:
+def is_receding(model: Generalised, before: Iterate, after: Iterate) -> Array:
     """Whether the step between two points, carried far beyond them, raises no sample's loss."""
     old, new, eps = before.fit, after.fit, tree.epsilon(after.x)
     change = (new.scores - old.scores) + (new.intercept - old.intercept)

@@ -90,7 +90,7 @@ def has_active_set(model: Model) -> bool:
 
 def starts_exactly(model: Model) -> bool:
     """With few rows or columns the support is small, and `active_set` is never much the slower."""
-    return model.A.shape[0] <= 256 or model.A.shape[1] <= 64
+    return model.is_convex and (model.A.shape[0] <= 256 or model.A.shape[1] <= 64)
 
 
 def first_mode(model: Model) -> Array:
@@ -118,7 +118,8 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
         columns = min(model.A.shape[1], ACTIVE_SET_COLUMNS)
         cost += float(m * columns * (columns if m > native.LONGEST else 8))
     steps = cost / (model.A.column_cost * size.astype(np.float32))
-    return 40 + jnp.minimum(steps, 1e6).astype(np.int32)
+    # A penalty that is not convex takes it some twenty times, for one tangent after another.
+    return (1 if model.is_convex else 20) * (40 + jnp.minimum(steps, 1e6).astype(np.int32))
 
 
 def minds_ties(model: Model) -> bool:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcomp.core import control, inputs, lean, tree
 from jaxcomp.core.driver import Options
-from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.penalty import Composed, Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status
 from jaxcomp.core.stopping import first_status
@@ -22,13 +22,14 @@ from jaxcomp.linear_model.batching.task import Result, Task
 from jaxcomp.linear_model.block_penalty import BlockPenalty, flatten, unflatten
 from jaxcomp.linear_model.data import Data, Design, loss_and_residual
 from jaxcomp.linear_model.families import Family
+from jaxcomp.linear_model.folded import FoldedModel
 from jaxcomp.linear_model.generalised import Generalised
 from jaxcomp.linear_model.model import Iterate
-from jaxcomp.linear_model.null_fit import NullFit, fitted_coefficients
+from jaxcomp.linear_model.null_fit import NullFit, fitted_coefficients, is_receding
 from jaxcomp.linear_model.polish import polished
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
+from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
-from jaxcomp.prox.rules import Scaled
 from jaxcomp.prox.separable import L1
 
 
@@ -58,9 +59,23 @@ class Request(Struct):
 
 def as_problem(design: Design, family: Family, penalty: Penalty) -> Problem:
     """The fit as f + Ψ, in the coefficients and the centred problem's intercept."""
-    return Problem(
-        loss_and_residual, PerLeaf((penalty, Zero())), args=(design, family), has_aux=True
-    )
+    return Problem(loss_and_residual, _of_pair(penalty), args=(design, family), has_aux=True)
+
+
+def _of_pair(penalty: Penalty) -> Penalty:
+    if not isinstance(penalty, Sum):
+        return PerLeaf((penalty, Zero()))
+
+    def lifted(term: Composed) -> Composed:
+        if term is penalty.terms[0] and term.function is None:
+            return term.replace(penalty=_of_pair(term.penalty))
+        return sums.as_term(sums.composed(term if term.function else term.penalty, _first))
+
+    return Sum(tuple(map(lifted, penalty.terms)))
+
+
+def _first(pair: tuple[Array, Any]) -> Array:
+    return pair[0]
 
 
 def barred(free: Array, shape: tuple[int, ...]) -> Penalty:
@@ -107,14 +122,15 @@ def path(request: Request, scales: Array | None, fractions: Array | None) -> GLM
         assert end.c is not None
         point = Iterate(end.solution.x, end.r, end.c, end.fit)
         point = tree.where(valid & tree.all_finite(point), point, start.warm)
-        following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
+        mode = result.mode if model.is_convex else start.mode
+        following = control.vary_like(start.replace(warm=point, mode=mode), start)
         fitted = result.fit.replace(scores=None, excess=None, bend=None)
         return following, result.replace(c=None, fit=fitted)
 
     _, found = lax.scan(one_point, control.vary_like(fit.start(), model, scales), frozen(scales))
 
     def finish(scale: Array, result: Result) -> GLMSolution:
-        return fit.finish(Scaled(request.penalty, scale), result)
+        return fit.finish(block_penalty.scaled(request.penalty, scale), result)
 
     return GLMPath(**vars(jax.vmap(finish)(scales, found)), scales=scales)
 
@@ -146,6 +162,10 @@ class _Fit(Struct):
             small=jnp.zeros((), fixed.y.dtype),
             has_intercept=given.data.intercept,
         )
+        if (folded := given.blocks.folded) is not None:
+            gamma = folded.parameters(jnp.zeros(given.data.shape, model.dtype))[1]
+            gamma = flatten(jnp.broadcast_to(gamma, given.data.shape)) if gamma.ndim else gamma
+            model = FoldedModel(**vars(model), kind=type(folded), gamma=gamma)
         null = NullFit.of(model, given.options.lean)
         return _Fit(request, design, model.replace(null=null.constant), null, given.is_valid())
 
@@ -175,9 +195,13 @@ class _Fit(Struct):
         result = rule.solve(control.vary_like(task))
         stalled = result.solution.status == Status.STALLED.value
         r, proof, incomplete = result.r, result.certificate, jnp.asarray(False)
+        recedes = null.recedes
+        if not model.is_convex and model.family.may_recede:  # Its penalty is bounded.
+            end = Iterate(result.solution.x, r, None, result.fit)
+            recedes |= is_receding(model, null.point, end)
         if given.options.lean:
             incomplete = stalled | jnp.any(fitted_coefficients(model))
-        else:
+        elif model.is_convex:
             x, plain = result.solution.x, (r, proof)
             refined = control.when(stalled, lambda: polished(model, x, plain[0], result.fit), plain)
             r, proof = tree.where(refined[1].gap < proof.gap, refined, plain)
@@ -186,7 +210,7 @@ class _Fit(Struct):
         will_do = (found.residual <= tol * null.constant) & ~jnp.any(model.penalty(found.x) > 0)
         status = first_status(
             (valid & incomplete, lean.INCOMPLETE),
-            (valid & null.recedes, Status.NO_MINIMUM),
+            (valid & recedes, Status.NO_MINIMUM),
             (stalled & (will_do | (proof.gap <= goal)), Status.CONVERGED),
             (True, found.status),
         )
@@ -200,7 +224,8 @@ class _Fit(Struct):
         found, proof = result.solution, result.certificate
         x, value, r = self._differentiable(penalty, found.x, result, found.value, found.status)
         dual = tree.scale(proof.shrink, r)
-        return reported(self.request, self.design, found.replace(x=x, value=value), dual, proof.gap)
+        gap = jnp.full_like(proof.gap, jnp.inf) if penalty.nonconvex else proof.gap
+        return reported(self.request, self.design, found.replace(x=x, value=value), dual, gap)
 
     def largest_scale(self) -> Array:
         """The least multiple of the penalty at which only free coefficients are not zero."""

@@ -49,22 +49,26 @@ class Concave(Separable):
         """The two, ready to broadcast against `x`."""
         return [spread(f.name, getattr(self, f.name), x) for f in dataclasses.fields(self)]
 
-    def value(self, x: PyTree) -> Array:
-        def term(leaf: Array, weight: Array, shape: Array) -> Array:
-            cost = self.cost(modulus(leaf), jnp.where(jnp.isinf(weight), 0, weight), shape)
-            return jnp.where(jnp.isinf(weight) & (leaf != 0), jnp.inf, cost)
+    @classmethod
+    def costs(cls, x: Array, weight: Array, shape: Array) -> Array:
+        """p(|x|), where an infinite weight pins x to zero."""
+        cost = cls.cost(modulus(x), jnp.where(jnp.isinf(weight), 0, weight), shape)
+        return jnp.where(jnp.isinf(weight) & (x != 0), jnp.inf, cost)
 
+    @classmethod
+    def shrink(cls, v: Array, step: Array, weight: Array, shape: Array) -> Array:
+        """The prox, which keeps each sign or phase."""
+        r = cls.shrunk(modulus(v), step, jnp.where(jnp.isinf(weight), 0, weight), shape)
+        moved = jnp.where((weight == 0) | ~jnp.isfinite(v), v, common.times(r, common.phase(v)))
+        return jnp.where(jnp.isinf(weight), 0, moved)
+
+    def value(self, x: PyTree) -> Array:
         x = common.variable(x)
-        return tree.total(jax.tree.map(term, x, *self.parameters(x)))
+        return tree.total(jax.tree.map(self.costs, x, *self.parameters(x)))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        def shrink(leaf: Array, step: Array, weight: Array, shape: Array) -> Array:
-            r = self.shrunk(modulus(leaf), step, jnp.where(jnp.isinf(weight), 0, weight), shape)
-            moved = jnp.where(weight == 0, leaf, common.times(r, common.phase(leaf)))
-            return jnp.where(jnp.isinf(weight), 0, jnp.where(jnp.isfinite(leaf), moved, leaf))
-
         v = common.variable(v)
-        return jax.tree.map(shrink, v, spread("step", step, v), *self.parameters(v))
+        return jax.tree.map(self.shrink, v, spread("step", step, v), *self.parameters(v))
 
     @property
     def convexity(self) -> Scalar:
@@ -90,6 +94,11 @@ class Folded(Concave):
     def slope(r: Array, weight: Array, gamma: Array) -> Array:
         """p′(r)."""
         raise NotImplementedError
+
+    @classmethod
+    def rates(cls, x: Array, weight: Array, gamma: Array) -> Array:
+        """The weights of the L1 norm that touches the penalty at `x`."""
+        return jnp.where(x == 0, weight, cls.slope(abs(x), weight, gamma))
 
     def requirements(self) -> Iterable[Requirement]:
         least = self.least_gamma

@@ -44,7 +44,9 @@ def composed(penalty: Penalty, K: Any) -> Penalty:
     if hasattr(K, "args") and hasattr(K, "matvec") and not hasattr(K, "dot"):
         return Composed(penalty, _call, (K.matvec, *inputs.as_arrays(K.args)))
     matrix = inputs.from_scipy(inputs.as_arrays(K))
-    if getattr(matrix, "ndim", None) != 2 or not all(map(inputs.is_numeric, jax.tree.leaves(matrix))):
+    if getattr(matrix, "ndim", None) != 2 or not all(
+        map(inputs.is_numeric, jax.tree.leaves(matrix))
+    ):
         raise TypeError(f"K must be a matrix, a LinearOperator or a linear function, got {K!r}")
     inputs.enforce(inputs.finite("K", matrix))
     return Composed(penalty, _times, (matrix,))

@@ -23,9 +23,13 @@ def multipliers_by_term(multipliers: Any, penalty: Any, arranged: Arranged | Non
             raise ValueError("multipliers is only for a list of penalties, or for a composed one")
         return ()
     places, is_list = arranged.places, isinstance(penalty, list | tuple)
-    given = [None] * len(places) if multipliers is None else multipliers if is_list else [multipliers]
+    given = (
+        [None] * len(places) if multipliers is None else multipliers if is_list else [multipliers]
+    )
     if not isinstance(given, list | tuple) or len(given) != len(places):
-        raise ValueError(f"multipliers must be a list with an entry for each of {len(places)} penalties")
+        raise ValueError(
+            f"multipliers must be a list with an entry for each of {len(places)} penalties"
+        )
     by_place = {
         place: inputs.as_variable("multipliers", y)
         for place, y in zip(places, given, strict=True)
@@ -42,11 +46,15 @@ def as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolutio
         own = arranged.penalty.terms[0] if isinstance(arranged.penalty, Sum) else arranged.penalty
         # A prox leaves its result outside the domain only if that is empty.
         x, status = frozen(solution.x), solution.status
-        empty = (own.value(x) == np.inf) & tree.all_finite(x) & (status != Status.INVALID_INPUT.value)
+        empty = (
+            (own.value(x) == np.inf) & tree.all_finite(x) & (status != Status.INVALID_INPUT.value)
+        )
         fields["status"] = jnp.where(empty, Status.INFEASIBLE.value, status)
     by_term = fields.pop("multipliers", ())
     found = [None if place is None else by_term[place] for place in arranged.places]
-    return SumSolution(**fields, multipliers=found if isinstance(penalty, list | tuple) else found[0])
+    return SumSolution(
+        **fields, multipliers=found if isinstance(penalty, list | tuple) else found[0]
+    )
 
 
 def explain_invalid_sum(problem: Problem, x: PyTree, status: Array) -> None:

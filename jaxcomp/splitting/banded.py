@@ -22,7 +22,9 @@ def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
     images = lax.map(times, jnp.concatenate([combs, probe[None]]))
     rows, error, size = [], images[-1], jnp.zeros_like(like)
     for offset in range(-width, width + 1):
-        entries = jnp.take_along_axis(images, (index[None] + offset) % period, axis=0, mode="clip")[0]
+        entries = jnp.take_along_axis(images, (index[None] + offset) % period, axis=0, mode="clip")[
+            0
+        ]
         entries = jnp.where((index + offset >= 0) & (index + offset < n), entries, 0)
         error, size = error - entries * jnp.roll(probe, -offset), size + abs(entries)
         rows.append(entries)

@@ -114,7 +114,9 @@ def newton_gain(
     run = system.solve(inverse, gradient, _BUDGET, is_enough)
     typical = jnp.sqrt(tol) * (size + force) / tree.real_size(x) ** 0.5
     pulls = split.adjoint(tree.multiply(y, irregular(y, 0)), x)
-    forces = tree.add(moduli(pulls), tree.add(moduli(H.gradient), tree.multiply(moduli(x), units.D)))
+    forces = tree.add(
+        moduli(pulls), tree.add(moduli(H.gradient), tree.multiply(moduli(x), units.D))
+    )
 
     def relative(slope: Array, force: Array, D: Array) -> PyTree:
         return jnp.where(slope == 0, 0, abs(slope) / (force + typical * jnp.sqrt(D)))
@@ -134,5 +136,7 @@ def infeasibility(split: Split, point: Iterate, units: Units) -> Array:
     p = split.prox(v, tree.scale(eps**-2, rho))  # So short a step only projects.
     n, r = tree.multiply(tree.sub(v, p), rho), tree.sub(split.apply(x), p)
     pull = units.dual(split.adjoint(n, x)) + eps * units.force(point)
-    length = units.primal(x) + tree.norm(tree.multiply(tree.sub(split.apply(x), point.z), roots(rho)))
+    length = units.primal(x) + tree.norm(
+        tree.multiply(tree.sub(split.apply(x), point.z), roots(rho))
+    )
     return tree.inner(n, r) / pull / length

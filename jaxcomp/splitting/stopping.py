@@ -174,7 +174,9 @@ class SmallBound(StoppingRule):
     def _is_due(self, state: SplitState, memo: Memo) -> Array:
         now, tol, allowed = state.residuals, self.tolerance(state), self._allowed(state, memo)
         small = (now.slack <= 0.75 * allowed) & (now.slope**2 <= 4 * allowed)
-        return small & (now.slope <= memo.below) & (now.violation <= tol) & (now.error <= tol**_SHARE)
+        return (
+            small & (now.slope <= memo.below) & (now.violation <= tol) & (now.error <= tol**_SHARE)
+        )
 
     def _has_run_away(self, state: SplitState, memo: Memo) -> Array:
         """Whether φ has fallen, and x has grown, until either is about to overflow."""

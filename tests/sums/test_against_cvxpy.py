@@ -60,7 +60,9 @@ def test_float32_says_when_it_cannot_show_the_minimum():
 def test_derivatives(name, dtype, rng):
     case = solved(name, 3)[0]
     given = case.args, case.parameters
-    moves = jax.tree.map(lambda v: v * rng.normal(size=np.shape(v)) * (np.asarray(v).dtype != int), given)
+    moves = jax.tree.map(
+        lambda v: v * rng.normal(size=np.shape(v)) * (np.asarray(v).dtype != int), given
+    )
     weights = rng.normal(size=case.x.shape)
 
     def outputs(t, dtype, **options):

@@ -189,7 +189,10 @@ def test_pytrees_complex_numbers_and_nested_maps():
     ("penalties", "same"),
     [
         ([prox.l1(0.2), prox.squared_l2(1.0), None], prox.elastic_net(0.2, 1.0)),
-        ([prox.l1(0.1), prox.box(0, 1), prox.l1(0.1)], prox.constrained(prox.l1(0.2), prox.box(0, 1))),
+        (
+            [prox.l1(0.1), prox.box(0, 1), prox.l1(0.1)],
+            prox.constrained(prox.l1(0.2), prox.box(0, 1)),
+        ),
         ([prox.total_variation(0.3), prox.l1(0.2)], prox.fused_lasso(0.2, 0.3)),
         ([prox.l2(0.3), prox.l1(0.2)], prox.sparse_group_lasso(0.2, 0.3, [0] * 6)),
         ([prox.simplex(), prox.box(-1, 0.4)], prox.box_section(0, 0.4, np.ones(6), 1.0)),
@@ -225,7 +228,10 @@ def fit(penalty, x0=B, **options):
         (lambda: fit(TV, optimal_value=0.0), "optimal_value needs"),
         (lambda: fit(prox.along_axis(TV)), "prox.composed"),
         (lambda: jc.Fista().init(jc.Problem(jnp.sum, TV), B), "prox.composed"),
-        (lambda: jc.optax.proximal(0.1, TV).update(B, jc.optax.proximal(0.1, TV).init(B), B), "composed"),
+        (
+            lambda: jc.optax.proximal(0.1, TV).update(B, jc.optax.proximal(0.1, TV).init(B), B),
+            "composed",
+        ),
         (lambda: fit([TV, 1.0]), "each item of penalty"),
         (lambda: fit([TV], multipliers=B[1:]), "multipliers must be a list"),
         (lambda: fit(TV, multipliers=B), "multipliers must have the shape"),
@@ -238,7 +244,9 @@ def fit(penalty, x0=B, **options):
         (lambda: prox.trend_filter(-1.0), "weight"),
         (lambda: prox.image_variation(axes=(0, 2)).value(D), "axes"),
         (lambda: prox.image_variation().value({"a": D}), "x must be one array"),
-        pytest.param(lambda: fit(prox.composed(prox.l1(), jnp.abs)), "K must be linear", marks=slow),
+        pytest.param(
+            lambda: fit(prox.composed(prox.l1(), jnp.abs)), "K must be linear", marks=slow
+        ),
     ],
 )
 def test_refusals(call, message):
