@@ -82,7 +82,7 @@ def test_the_demo():
 def test_the_benchmark_command(tmp_path):
     run(sys.executable, "-m", "benchmarks", "--quick", "--output", str(tmp_path))
     files = sorted(tmp_path.glob("*.json"))
-    assert len(files) == 6 and (tmp_path / "lasso.png").exists()
+    assert len(files) == 8 and (tmp_path / "lasso.png").exists()
     for file in files:
         document = json.loads(file.read_text())
         ours = [record for record in document["records"] if record["solver"].startswith("jaxcomp")]

@@ -41,7 +41,8 @@ def minres(matvec: Matvec, precondition: Matvec, b: PyTree, tol: Array, limit: i
     def normalised(v: PyTree) -> tuple[PyTree, PyTree, Array]:
         image = precondition(v)
         beta = jnp.sqrt(jnp.maximum(tree.inner(v, image), 0))
-        return *tree.scale(jnp.where(beta > 0, 1 / beta, 0), (v, image)), beta
+        v, image = tree.scale(jnp.where(beta > 0, 1 / beta, 0), (v, image))
+        return v, image, beta
 
     def advance(run: _Run) -> _Run:
         v = tree.add_scaled(matvec(run.image), -run.beta, run.last_basis)

@@ -39,7 +39,7 @@ class FoldedModel(Generalised):
         unit = jnp.sqrt(self.null * jnp.mean(jnp.sum(point.fit.bend, axis=1)))
         # After steps that were cut short, only the tangent is sure to give a way down.
         bold = point.fit.trust >= policy.TRUST[0]
-        fields = {"kind": self.kind, "weights": self.lam, "gamma": self.gamma}
+        fields: dict[str, Any] = {"kind": self.kind, "weights": self.lam, "gamma": self.gamma}
         return _Expansion(**vars(lasso), **fields, unit=unit, bold=bold), start
 
     def added(self, x: Array, end: Array) -> Callable[[Any], Array]:

@@ -197,7 +197,7 @@ class _Fit(Struct):
         r, proof, incomplete = result.r, result.certificate, jnp.asarray(False)
         recedes = null.recedes
         if not model.is_convex and model.family.may_recede:  # Its penalty is bounded.
-            end = Iterate(result.solution.x, r, None, result.fit)
+            end = null.point.replace(x=result.solution.x, fit=result.fit)
             recedes |= is_receding(model, null.point, end)
         if given.options.lean:
             incomplete = stalled | jnp.any(fitted_coefficients(model))

@@ -241,7 +241,7 @@ def scad(weight: PyTree = 1.0, gamma: PyTree = 3.7) -> Penalty:
 def log_sum(weight: PyTree = 1.0, scale: PyTree = 1.0) -> Penalty:
     """Σ weightᵢ·log(1 + |xᵢ|/scaleᵢ).
 
-    >>> log_sum(2.0, 1.0).prox(jnp.array([1.0, -3.5]), 1.0).round(5).tolist()
+    >>> [round(x, 5) for x in log_sum(2.0, 1.0).prox(jnp.array([1.0, -3.5]), 1.0).tolist()]
     [0.0, -3.0]
     """
     return LogSum(as_arrays(weight), as_arrays(scale))

@@ -1,6 +1,6 @@
 """Penalties of K·x, and sums of penalties: which have an exact prox, and how to split the rest."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -100,7 +100,7 @@ def is_sum(penalty: Any) -> bool:
     return isinstance(penalty, list | tuple)
 
 
-def arrange(penalties: Penalty | Sequence[Penalty | None], x: PyTree) -> Arranged:
+def arrange(penalties: Any, x: PyTree) -> Arranged:
     """Merge the plain penalties as far as the catalogue allows, with a constraint first."""
     given = list(penalties) if isinstance(penalties, list | tuple) else [penalties]
     given = [Zero() if penalty is None else penalty for penalty in given]

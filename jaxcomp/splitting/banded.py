@@ -3,11 +3,14 @@
 Row i of `bands` holds the entries (i, i), (i, i + 1), … (i, i + width).
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.jacobians import Product
+from jaxcomp.core.struct import Struct
+from jaxcomp.splitting import cyclic
 from jaxcomp.splitting.problem import irregular
 
 
@@ -32,8 +35,41 @@ def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
     return jnp.stack(rows[width:], axis=1), is_all
 
 
-def factorise(bands: Array) -> Array:
-    """L·P·Lᵀ, with each pivot followed by its column of L. A pivot is positive if the matrix is."""
+class Factors(Struct):
+    """A CPU eliminates `rows` in turn, and an accelerator `blocks` at once. The others are ones."""
+
+    rows: Array
+    blocks: Array
+
+    @staticmethod
+    def none(bands: Array) -> "Factors":
+        """Ones in both."""
+        shape = jax.eval_shape(cyclic.factorise, bands).shape
+        return Factors(jnp.ones_like(bands), jnp.ones(shape, bands.dtype))
+
+    def is_definite(self) -> Array:
+        """Whether the matrix was positive definite."""
+        return jnp.all(self.rows[:, 0] > 0) & tree.all_finite(self.blocks)
+
+
+def factorise(bands: Array) -> Factors:
+    """The factors of a positive definite matrix."""
+    none = Factors.none(bands)
+    return control.on_platform(
+        lambda: none.replace(rows=_factorise_in_turn(bands)),
+        lambda: none.replace(blocks=cyclic.factorise(bands)),
+    )
+
+
+def solve(factors: Factors, b: Array) -> Array:
+    """The solution for the right-hand side `b`."""
+    return control.on_platform(
+        lambda: _solve_in_turn(factors.rows, b), lambda: cyclic.solve(factors.blocks, b)
+    )
+
+
+def _factorise_in_turn(bands: Array) -> Array:
+    """L·P·Lᵀ, with each pivot followed by its column of L."""
 
     def eliminate(taken: Array, row: Array) -> tuple[Array, Array]:
         column = row - jnp.pad(taken[0], (0, 1))
@@ -45,9 +81,7 @@ def factorise(bands: Array) -> Array:
     return lax.scan(eliminate, control.vary_like(none, bands), bands)[1]
 
 
-def solve(factors: Array, b: Array) -> Array:
-    """The solution for the right-hand side `b`."""
-
+def _solve_in_turn(factors: Array, b: Array) -> Array:
     def forward(taken: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         w = row[1] - taken[0]
         return jnp.pad(taken[1:], (0, 1)) + row[0] * w, w

@@ -47,7 +47,7 @@ class Split(Struct):
 
     @property
     def has_own_term(self) -> bool:
-        """Whether the first term has no K. Its z is then x, so f is evaluated in its domain only."""
+        """Whether the first term has no K. f is then evaluated only in that term's domain."""
         return self.terms[0].function is None
 
     def apply(self, x: PyTree) -> Parts:

@@ -35,10 +35,10 @@ def _widths(split: Split, x: PyTree) -> list[int | None] | None:
         return None
     widths: list[int | None] = []
     for part in images:
-        z = jax.tree.leaves(part)[0]
+        z, rows = jax.tree.leaves(part)[0], sum(leaf.size for leaf in jax.tree.leaves(part))
         along_rows = z.ndim == x.ndim and z.shape[:-1] == x.shape[:-1]
-        lost = x.shape[-1] - z.shape[-1] if along_rows else x.size - tree.size(part)
-        if not (0 <= lost <= _WIDEST or tree.size(part) <= _FEW):
+        lost = x.shape[-1] - z.shape[-1] if along_rows else x.size - rows
+        if not (0 <= lost <= _WIDEST or rows <= _FEW):
             return None
         widths.append(lost if 0 <= lost <= _WIDEST else None)
     return widths
@@ -143,14 +143,13 @@ class System:
             )
             return run.replace(solved=(new <= eps**2 * energy) | is_enough(unscaled(run)))
 
-        first = Run(
-            tree.zeros_like(b), b, z, energy, 0 * energy, energy == 0, inverse.is_indefinite, 0
-        )
+        zeros, none = tree.zeros_like(b), jnp.int32(0)
+        first = Run(zeros, b, z, energy, 0 * energy, energy == 0, inverse.is_indefinite, none)
         return unscaled(
             control.while_loop(
                 lambda run: ~run.solved & ~run.is_indefinite & (run.products < limit),
                 advance,
-                first.replace(products=jnp.int32(0)),
+                first,
             )
         )
 
@@ -195,10 +194,10 @@ class System:
         coupling, is_band = read(dataclasses.replace(self, W=banded_terms).coupling)
         bands = jnp.where(is_H, H, as_bands(D)) + coupling + as_bands(self.damping * D)
         bands += as_bands(2 * tree.epsilon(x) * bands[:, 0])
-        factors = control.when(is_band, lambda: banded.factorise(bands), as_bands(diagonal))
+        factors = control.when(is_band, lambda: banded.factorise(bands), banded.Factors.none(bands))
 
         def times(residual: PyTree) -> PyTree:
             r = tree.ravel(residual)[0]
             return restore(control.when(is_band, lambda: banded.solve(factors, r), r / diagonal))
 
-        return Inverse(times, ~jnp.all(factors[:, 0] > 0), 2 * width + 2)
+        return Inverse(times, ~factors.is_definite(), 2 * width + 2)

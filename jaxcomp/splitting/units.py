@@ -74,7 +74,7 @@ class Units(Struct):
 
 
 def mean_squares(linear: Product, like: PyTree) -> PyTree:
-    """About the squared norm of each row of a linear map, from irregular vectors `like` its input."""
+    """About the squared norm of each row of a linear map, whose input is `like` this."""
 
     def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         image = moduli(linear(irregular(like, carry[0])))

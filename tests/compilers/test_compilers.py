@@ -74,6 +74,51 @@ def test_no_block_of_steps_waits_for_the_host(name, device):
 
 
 @both_devices
+@pytest.mark.parametrize("isotropic", [True, False])
+def test_a_primal_dual_step_costs_little_more_than_a_bare_one(isotropic, device):
+    def denoise(b, lam):
+        penalty = jc.prox.image_variation(lam, isotropic=isotropic)
+        return jc.minimize(lambda x: jnp.sum((x - b) ** 2) / 2, b, penalty).x
+
+    def bare(b, lam):
+        """Chambolle and Pock's, with fixed steps and no test."""
+
+        def gradient(x):
+            return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])])
+
+        def step(_, pair):
+            x, y = pair
+            new = x - lam * (x - b + jax.linear_transpose(gradient, x)(y)[0])
+            y += lam * gradient(2 * new - x)
+            size = jnp.sqrt(y[0] ** 2 + y[1] ** 2) if isotropic else abs(y)
+            return new, y / jnp.maximum(1, size / lam)
+
+        with jax.named_scope("bare_steps"):
+            return jax.lax.fori_loop(0, 9, step, (b, gradient(b)))[0]
+
+    def cost(function, scope):
+        given = np.ones((1024, 1024), np.float32), np.float32(0.1)
+        found = model.program(Replay(function, device), device, *given).bodies(ONCE)
+        return next(body.cost for body in found if scope in body.name)
+
+    ours = cost(jax.grad(lambda b, lam: jnp.sum(denoise(b, lam) ** 2), 1), "primal_dual_steps")
+    ratio = ours.seconds / cost(bare, "bare_steps").seconds
+    assert ours.waits == 0 and ratio < 1.7
+
+
+@both_devices
+def test_no_loop_in_trend_filtering_goes_through_the_points_in_turn(device):
+    def smooth(b):
+        return jc.minimize(lambda x: jnp.sum((x - b) ** 2), b, jc.prox.trend_filter(2.0)).status
+
+    b = np.random.default_rng(0).standard_normal(10_000, np.float32)
+    replay = Replay(smooth, device)
+    status, passes = replay.run(b)
+    assert status == jc.Status.CONVERGED and passes.max() < 5000
+    assert model.program(replay, device, b).total(passes).seconds > 0
+
+
+@both_devices
 def test_a_batch_of_logistic_fits_takes_the_same_blocks(device):
     def fits(A, signals, lam):
         fit = functools.partial(jc.glm, jc.losses.logistic, A, penalty=jc.prox.l1(lam))

@@ -53,11 +53,12 @@ def assert_stationary(fit, X, y, loss, name, weights, tol):
     indirect=["platform"],
 )
 def test_a_path_is_stationary(loss, name, dtype, rng):
+    ratio = 0.45 if loss == "logistic" else 0.2  # Further on, the classes can be separated.
     for correlation, scales in [(0, 1), (0.9, 1), (0.5, 10 ** rng.uniform(-0.5, 0.5, 700))]:
         X, y = data(rng, 400, 700, loss, correlation)
         X = dtype((X + 2) * scales).astype(float)
         penalty = getattr(prox, name)()
-        path = jc.glm_path(getattr(losses, loss), dtype(X), dtype(y), penalty, num=8, ratio=0.2)
+        path = jc.glm_path(getattr(losses, loss), dtype(X), dtype(y), penalty, num=8, ratio=ratio)
         assert not path.x[0].any() and path.x[1].any() and path.x.dtype == dtype
         weights = np.asarray(path.scales, float)[:, None]
         assert_stationary(path, X, y, loss, name, weights, by_precision(dtype, 1e-4, 1e-7))
