@@ -92,7 +92,7 @@ def _pyproximal(work: Workload) -> Iterator[tuple[str, Solver]]:
     norm = proximal.L21(ndim=2, sigma=work.weight)
 
     class Deconvolution(proximal.ProxOperator):
-        """The data term with an exact prox. pyproximal's own would take inner iterations."""
+        """The data term with an exact prox. pyproximal's own takes inner iterations."""
 
         def __call__(self, x: np.ndarray) -> float:
             return 0.0
@@ -109,6 +109,16 @@ def _pyproximal(work: Workload) -> Iterator[tuple[str, Solver]]:
     if work.spectrum is None:
         prox = functools.partial(proximal.TV, shape, work.weight, rtol=0.0)
         yield "pyproximal TV", lambda count: prox(count).prox(b, 1.0)
+        return
+
+    def blur(x: np.ndarray) -> np.ndarray:
+        return work.blur(x.reshape(shape)).ravel()
+
+    def with_its_own_data_term(count: int) -> np.ndarray:
+        own = proximal.L2(pylops.FunctionOperator(blur, blur, b.size), b, niter=2, warm=True)
+        return methods.AdaptivePrimalDual(own, *given[1:], niter=count)[0]
+
+    yield "pyproximal L2", with_its_own_data_term
 
 
 def _cvxpy(work: Workload, tol: float) -> np.ndarray:
