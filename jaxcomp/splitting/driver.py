@@ -91,6 +91,10 @@ class SplitDriver(Driver):
         )
         counts = state.counts.plus(f=1, grad=1, prox=is_first, hessian=products)
         point = control.when(is_first, lambda: _onto_graph(split, state.point, units), state.point)
+        # In a search for any feasible point, y is only the trace of how x got there.
+        is_free = (state.value == 0) & (tree.max_abs(H.gradient) == 0) & ~is_first
+        is_free &= state.residuals.violation <= self.rule.tolerance(state)
+        point = point.replace(y=tree.where(is_free, tree.zeros_like(point.y), point.y))
         state = self._with_residuals(state.replace(point=point, units=units, counts=counts))
         updated = self.rule.update(split, state, check, loop.num_steps)
         check = tree.where(is_first | (state.by_admm & state.accepted), updated, check)

@@ -160,8 +160,6 @@ class SmallBound(StoppingRule):
         """The error in φ to accept. What it costs to round x and y is allowed for."""
         tol, eps, now = self.tolerance(state), tree.epsilon(state.x), state.residuals
         rounding = (8 * eps * (now.size + now.force)) ** 2
-        # Where φ is zero throughout, as in a search for any feasible point, only x has a size.
-        rounding = jnp.maximum(rounding, jnp.where(state.value == 0, (tol * now.size) ** 2, 0))
         asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
         return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
 

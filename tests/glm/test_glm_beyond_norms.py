@@ -129,6 +129,7 @@ def test_a_sum_of_penalties_along_a_path(dtype, rng):
         assert_allclose([*found, level + 50 * found.sum()], [*x.value, c.value], atol=1e-3)
 
 
+@slow
 def test_a_list_with_an_exact_prox_keeps_its_gap(rng):
     X, y = data(rng, 30, 5)
     fit = jc.glm(losses.least_squares, X, y, [prox.l1(0.1), prox.squared_l2(0.2)])

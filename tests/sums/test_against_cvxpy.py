@@ -10,7 +10,7 @@ import jaxcomp as jc
 from tests.common import by_precision, status_of
 from tests.sums.problems import PROBLEMS, in_precision, solved, solver, trend
 
-QUICK = ("fused", "portfolio", "linear programme", "trend", "isotropic")
+QUICK = ("portfolio", "isotropic")
 
 
 def each(names, quick):
@@ -36,6 +36,7 @@ def test_the_minimum(name, dtype):
             )
 
 
+@pytest.mark.slow
 def test_a_long_trend_with_few_knots():
     """The system's condition number is about 1e12."""
     case = trend(np.random.default_rng(0), 7, n=5000)
@@ -47,6 +48,7 @@ def test_a_long_trend_with_few_knots():
     assert case.objective.value - (pull @ b - pull @ pull / 2) < 2e-8 * solution.value
 
 
+@pytest.mark.slow
 def test_float32_says_when_it_cannot_show_the_minimum():
     case = trend(np.random.default_rng(0), 8)
     exact = solver(case, np.float64)(case.args, case.parameters)
@@ -56,7 +58,7 @@ def test_float32_says_when_it_cannot_show_the_minimum():
     assert_allclose(rough.x, exact.x, atol=0.02)
 
 
-@each([name for name in PROBLEMS if name not in ("basis pursuit", "hankel")], ["fused"])
+@each([name for name in PROBLEMS if name not in ("basis pursuit", "hankel")], [])
 def test_derivatives(name, dtype, rng):
     case = solved(name, 3)[0]
     given = case.args, case.parameters

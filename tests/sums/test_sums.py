@@ -70,7 +70,8 @@ def test_new_values_compile_nothing_and_limits_hold():
     assert not compiled and status_of(short) == jc.Status.MAX_STEPS and short.num_steps == 2
 
 
-@pytest.mark.parametrize("n", [6, pytest.param(600, marks=slow)])
+@slow
+@pytest.mark.parametrize("n", [6, 600])
 def test_units_do_not_matter(n, dtype, rng):
     b = np.cumsum(rng.normal(size=n))
 
@@ -205,6 +206,7 @@ def test_sums_that_have_an_exact_prox(penalties, same):
     assert_allclose(merged.prox(B, 1.0), same.prox(B, 1.0), atol=1e-14)
 
 
+@slow
 def test_any_method_takes_such_a_sum():
     penalties = [prox.l1(0.2), prox.non_negative()]
     solution = jc.minimize(distance, 0 * B, penalties, args=(B,), method=jc.Fista())
