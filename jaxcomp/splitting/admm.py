@@ -97,7 +97,7 @@ def step(split: Split, state: SplitState, H: Hessian) -> SplitState:
 
 def _highest(like: PyTree) -> float:
     """The largest ceiling. Factors lose H beyond 1/ε, and conjugate gradients recover it."""
-    return tree.epsilon(like) ** -1.4
+    return tree.epsilon(like) ** -1.9
 
 
 def _stiffest(rho: Parts, units: Units) -> Array:

@@ -125,8 +125,8 @@ def newton_gain(
     return run.replace(products=run.products + inverse.products), share
 
 
-def infeasibility(split: Split, point: Iterate, units: Units) -> Array:
-    """By Farkas's lemma, the least distance to a feasible point, relative to ‖x‖ + ‖Kx − z‖.
+def is_infeasible(split: Split, point: Iterate, units: Units) -> Array:
+    """Whether y proves, by Farkas's lemma and up to rounding, that no x is feasible.
 
     If n is normal to g's domain at p, then ⟨n, Kx′ − p⟩ ≤ 0 at every feasible x′. Constraints that
     conflict drive y towards such an n, with Kᵀn = 0 and ⟨n, Kx − p⟩ > 0.
@@ -139,4 +139,5 @@ def infeasibility(split: Split, point: Iterate, units: Units) -> Array:
     length = units.primal(x) + tree.norm(
         tree.multiply(tree.sub(split.apply(x), point.z), roots(rho))
     )
-    return tree.inner(n, r) / pull / length
+    cancels = pull <= eps**0.75 * tree.norm(tree.divide(n, roots(rho)))
+    return cancels & (tree.inner(n, r) > 16 * pull * length)

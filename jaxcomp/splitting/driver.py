@@ -124,6 +124,7 @@ class SplitDriver(Driver):
     def final_status(self, loop: Loop) -> Array:
         """A solve that reaches the limit while it polishes its answer has converged."""
         passed = (loop.status == Status.MAX_STEPS.value) & loop.check.memo.passed
+        passed &= self.rule.can_show(loop.state, loop.check)
         return jnp.where(passed, Status.CONVERGED.value, loop.status)
 
     def _with_residuals(self, state: SplitState) -> SplitState:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,8 @@ _PROGRESS = 100, 3  # must lower the error by this factor, if ADMM can factorise
 _PATIENCE = 100, 400  # steps of ADMM that gain nothing: next to a solution, and elsewhere
 _POLISH = 6  # further steps of ADMM after the test is passed, while x is not right to `tol`
 _SHARE = 0.4  # the power of `tol` that bounds a single row's or variable's relative residual
+_COARSEST = 0.6  # that which bounds what rounding may add to the error in φ
+_FAR = 1000.0  # times x, where φ is looked at if it has all but vanished
 _RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
 
 
@@ -78,7 +81,7 @@ class SmallBound(StoppingRule):
         return Check(jnp.where(finite, 0 * one, jnp.nan), jnp.int32(UNDECIDED), Counts.zero(), memo)
 
     def update(self, split: Split, state: SplitState, check: Check, num_steps: Array) -> Check:
-        """`UNDECIDED` asks for `judge`, or for a step of ADMM."""
+        """`UNDECIDED` asks for the `verdict`, or for a step of ADMM."""
         memo, now, norm = check.memo, state.residuals, tree.norm(state.x)
         start = (now.value, now.size + now.slope), (memo.first_value, memo.first_size)
         first_value, first_size = tree.where(memo.first_value == jnp.inf, *start)
@@ -90,6 +93,7 @@ class SmallBound(StoppingRule):
         best = jnp.where(better, error, memo.best)
         doubled = (num_steps >= _FIRST_RUN) & (num_steps & (num_steps - 1) == 0) & ~state.by_admm
         is_slow = doubled & ~(_PROGRESS[not is_factored(split, state.x)] * best < memo.mark)
+        is_slow |= ~state.by_admm & (num_steps > 1) & (norm > _RUNAWAY * memo.first_norm)
         memo = memo.replace(
             first_norm=jnp.maximum(memo.first_norm, jnp.where(num_steps <= 1, norm, 0)),
             best=jnp.where(is_slow | (num_steps == 0), jnp.inf, best),
@@ -98,7 +102,7 @@ class SmallBound(StoppingRule):
             idle=jnp.where(better | fell | ~state.by_admm, 0, memo.idle + 1),
             is_slow=memo.is_slow | is_slow,
         )
-        wanted = self._is_due(state, memo) | memo.is_slow | self._has_run_away(state, memo)
+        wanted = self._is_due(state, memo) | memo.is_slow
         return Check(bound, first_status((wanted, UNDECIDED)), check.counts, memo)
 
     def verdict(self, split: Split, state: SplitState, check: Check, H: Hessian) -> Check:
@@ -111,15 +115,16 @@ class SmallBound(StoppingRule):
             run, share = certificate.newton_gain(split, state.point, H, units, rho, room, tol)
             passed = run.solved & ~run.is_indefinite & (run.gain <= room) & (share <= tol**_SHARE)
             learnt = memo.replace(
-                below=jnp.where(passed | state.by_admm, jnp.inf, now.slope / 2),
+                below=jnp.where(state.by_admm, jnp.inf, now.slope / 2),
                 passed=passed,
                 passes=memo.passes + passed,
                 stiffness=jnp.minimum(memo.stiffness * (1 + 15 * run.is_indefinite), eps**-0.5),
                 at_saddle=run.is_indefinite,
             )
             counts = check.counts.plus(prox=2, hessian=run.products)
-            settled = (jnp.maximum(share, now.error) <= 4 * tol) | (learnt.passes > _POLISH)
             bound = jnp.where(run.is_indefinite, check.residual, now.slack + run.gain)
+            settled = (jnp.maximum(share, now.error) <= 4 * tol) & (bound <= self._asked(state, memo))
+            settled |= learnt.passes > _POLISH
             return Check(bound, check.status, counts, learnt), passed & (settled | ~state.by_admm)
 
         no = jnp.asarray(False)
@@ -129,17 +134,18 @@ class SmallBound(StoppingRule):
         near = (now.error <= eps ** (1 / 3)) & (now.slope <= eps ** (1 / 3) * scale)
         stuck = memo.idle > jnp.where(near, *_PATIENCE)
         far = (tree.norm(state.x) > _RUNAWAY * memo.first_norm) & (now.value < memo.first_value)
-        distance = control.when(
+        refuted = control.when(
             state.by_admm & (now.violation > tol),
-            lambda: certificate.infeasibility(split, state.point, units),
-            jnp.zeros_like(tol),
+            lambda: certificate.is_infeasible(split, state.point, units),
+            no,
         )
+        unbounded = self._has_run_away(state, memo) | (stuck & far & ~near)
         status = first_status(
-            (self._has_run_away(state, memo) | (stuck & far & ~near), Status.NO_MINIMUM),
+            (unbounded & (now.violation <= jnp.minimum(tol, eps**0.75)), Status.NO_MINIMUM),
             ((done | stuck) & self._levels_off(split, state, memo), Status.NO_MINIMUM),
-            (done & self._can_show(state, memo), Status.CONVERGED),
-            (done, Status.STALLED),
-            (distance > eps**-0.4, Status.INFEASIBLE),
+            (done & self.can_show(state, check), Status.CONVERGED),
+            (done & (now.rounding > check.residual), Status.STALLED),
+            (refuted, Status.INFEASIBLE),
             (stuck & near & ~memo.at_saddle, Status.STALLED),
             (stuck, Status.LINE_SEARCH_FAILED),
         )
@@ -160,14 +166,20 @@ class SmallBound(StoppingRule):
         """The error in φ to accept. What it costs to round x and y is allowed for."""
         tol, eps, now = self.tolerance(state), tree.epsilon(state.x), state.residuals
         rounding = (8 * eps * (now.size + now.force)) ** 2
-        asked = jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
-        return jnp.maximum(asked, jnp.where(tol >= eps, rounding, 0))
+        return jnp.maximum(self._asked(state, memo), jnp.where(tol >= eps, rounding, 0))
 
-    def _can_show(self, state: SplitState, memo: Memo) -> Array:
-        """Whether the rounding of x, which a kink of g magnifies, leaves φ(x) near its minimum."""
-        tol, cost = self.tolerance(state), state.residuals.rounding
-        is_all = (abs(state.value) <= 2 * cost) & (cost <= tol * state.residuals.size**2)
-        return (cost <= self.atol + tol**0.6 * self._level(state, memo)) | is_all
+    def _asked(self, state: SplitState, memo: Memo) -> Array:
+        tol = self.tolerance(state)
+        return jnp.asarray(self.atol, tol.dtype) + tol * self._level(state, memo)
+
+    def can_show(self, state: SplitState, check: Check) -> Array:
+        """Whether rounding, which a kink of g magnifies, leaves φ(x) near its minimum."""
+        tol, now = self.tolerance(state), state.residuals
+        cost = check.residual + now.rounding
+        is_all = (abs(now.value) <= 2 * cost) & (
+            cost <= tol * (now.size + check.memo.first_size) ** 2
+        )
+        return (cost <= self.atol + tol**_COARSEST * self._level(state, check.memo)) | is_all
 
     def _is_due(self, state: SplitState, memo: Memo) -> Array:
         now, tol, allowed = state.residuals, self.tolerance(state), self._allowed(state, memo)
@@ -188,7 +200,11 @@ class SmallBound(StoppingRule):
         faded = (abs(state.value) <= self.tolerance(state) * fall) & (tree.norm(x) > 0)
 
         def is_lower() -> Array:
-            far = tree.scale(1000.0, x)
-            return split.problem.smooth(far) + jnp.sum(split.values(split.apply(far))) < state.value
+            def moved(z: Array, change: Array, size: Array) -> Array:
+                return z + jnp.where(abs(change) > 4 * self.tolerance(state) * size, _FAR * change, 0)
+
+            z = jax.tree.map(moved, state.point.z, split.linear(x), state.units.terms)
+            f = split.problem.smooth(tree.scale(1 + _FAR, x))
+            return f + jnp.sum(split.values(z)) < state.value
 
         return control.when(faded, is_lower, jnp.asarray(False))

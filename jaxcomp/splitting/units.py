@@ -22,14 +22,16 @@ class Units(Struct):
             around over the length of x.
         rho: the weights with which each row of K is about as stiff as f.
         terms: the size of the terms that each entry of Kx is a sum of.
-        flat: that curvature. It falls slowly, since it may be all the scale that φ has.
-        length: the Euclidean ‖x‖. It falls slowly too, for a minimum at the origin.
+        shape: the proportions of that curvature, which even out K's columns.
+        flat: its size. It falls slowly, since it may be all the scale that φ has.
+        length: ‖x‖, in those proportions. It falls slowly too, for a minimum at the origin.
         reach: the largest ‖x‖ + ‖∇f‖ so far, in these units.
     """
 
     D: PyTree
     rho: Parts
     terms: Parts
+    shape: PyTree
     flat: Array
     length: Array
     reach: Array
@@ -38,17 +40,20 @@ class Units(Struct):
     def unknown(point: Iterate) -> "Units":
         """Ones, before anything is measured."""
         D, rho = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), (point.x, point.z))
-        return Units(D, rho, tree.zeros_like(rho), *[jnp.zeros_like(point.oracle.f)] * 3)
+        return Units(D, rho, tree.zeros_like(rho), D, *[jnp.zeros_like(point.oracle.f)] * 3)
 
     def measured(self, split: Split, point: Iterate, H: Hessian) -> tuple["Units", Array]:
         """The units at `point`, and the Hessian products that they took."""
         x, none = point.x, tree.zeros_like(point.y)
         pulls = [split.adjoint((*none[:i], y, *none[i + 1 :]), x) for i, y in enumerate(point.y)]
-        length, force = jnp.maximum(tree.norm(x), self.length / 2), tree.norm((H.gradient, pulls))
+        root = roots(self.shape)
+        length = jnp.maximum(tree.norm(tree.multiply(x, root)), self.length / 2)
+        force = tree.norm([tree.divide(pull, root) for pull in (H.gradient, *pulls)])
         flat = force / jnp.where(length > 0, length, 1)
         flat = jnp.maximum(flat, self.flat * jnp.fmin(self.length / length, 1) / 4)
         flat = jnp.where(flat > 0, flat, 1)
-        scales = H.scales(jax.tree.map(lambda d: jnp.full_like(d, flat), self.D), jnp.int32(0))
+        guess = tree.scale(flat, self.shape)
+        scales = H.scales(guess, jnp.int32(0))
         D = scales.diagonal
 
         def images(u: PyTree) -> tuple[Parts, Parts]:
@@ -56,7 +61,21 @@ class Units(Struct):
 
         rows, terms = mean_squares(images, x)
         rho = jax.tree.map(jnp.reciprocal, split.pooled(jax.tree.map(_steady, rows)))
-        new = Units(D, rho, tree.add(roots(terms), moduli(point.z)), flat, length, self.reach)
+
+        def columns() -> PyTree:
+            weights = roots(
+                tuple(
+                    r if t.function else tree.zeros_like(r)
+                    for t, r in zip(split.terms, rho, strict=True)
+                )
+            )
+            squares = mean_squares(lambda u: split.adjoint(tree.multiply(u, weights), x), point.z)
+            return jax.tree.map(_steady, tree.scale(1 / tree.max_abs(squares), squares))
+
+        is_curved = tree.all_true(jax.tree.map(jnp.not_equal, D, guess))
+        shape = control.when(~is_curved, columns, self.shape)
+        terms = tree.add(roots(terms), moduli(point.z))
+        new = Units(D, rho, terms, shape, flat, length, self.reach)
         reach = jnp.maximum(self.reach, new.primal(x) + new.dual(H.gradient))
         return new.replace(reach=reach), scales.products
 

@@ -168,6 +168,21 @@ def logistic(rng, hardness, n=20, m=100):
     )
 
 
+def hard_margin(rng, hardness, m=100):
+    """The first column is in raw units, and the intercept has no curvature."""
+    Z, x = rng.normal(size=(m, 2)), cp.Variable(3)
+    G = np.sign(Z.sum(axis=1))[:, None] * np.c_[(Z + [5, 3]) * [100.0**hardness, 1], np.ones(m)]
+    return Case(
+        lambda x: jnp.sum(x[:2] ** 2) / 2,
+        (),
+        lambda G: prox.composed(prox.box(1, np.inf), G),
+        (G,),
+        x,
+        cp.sum_squares(x[:2]) / 2,
+        (G @ x >= 1,),
+    )
+
+
 def entropy(rng, hardness, n=30):
     """f is NaN outside the simplex, and its gradient is infinite on the boundary."""
     G, x = rng.normal(size=(5, n)), cp.Variable(n)
@@ -211,6 +226,7 @@ PROBLEMS = {
     "residual ball": residual_ball,
     "cubic trend": functools.partial(trend, n=200, order=3),
     "logistic": logistic,
+    "hard margin": hard_margin,
     "entropy": entropy,
     "hankel": hankel,
 }

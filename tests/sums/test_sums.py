@@ -139,6 +139,31 @@ def test_constraints_that_conflict(penalties, dtype):
 
 
 @slow
+def test_a_feasible_set_far_from_the_start_is_not_empty(dtype):
+    """x ≥ 1 and y ≥ M·x; and a chain in which each entry is g times the last."""
+
+    @jax.jit
+    def solve(M):
+        rows = prox.composed(prox.box([1, 0], np.inf), jnp.array([[1, 0], [-M, 1]]))
+        return jc.minimize(jnp.sum, jnp.zeros(2, dtype), [prox.non_negative(), rows])
+
+    for M in 10.0 ** np.arange(by_precision(dtype, 5, 9)):
+        assert solve(dtype(M)).converged
+        assert_allclose(solve(dtype(M)).x, [1, M], 1e-4)
+
+    @jax.jit
+    def grow(g):
+        chain = prox.composed(prox.non_negative(), lambda x: (x[0] - 1, x[1:] - g * x[:-1]))
+        return jc.minimize(jnp.sum, jnp.zeros(100, dtype), chain)
+
+    for g in (1.02, 1.04, 1.06):
+        assert grow(dtype(g)).converged
+        assert_allclose(
+            grow(dtype(g)).value, (g**100 - 1) / (g - 1), by_precision(dtype, 6e-4, 1e-7)
+        )
+
+
+@slow
 def test_a_weight_too_large_to_matter_is_not_a_constraint(dtype):
     for weight in (1e9, np.inf):
         solution = denoise(dtype(B), weight)
