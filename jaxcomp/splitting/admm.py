@@ -9,6 +9,8 @@ falls where g is flat, and the step turns into Newton's as the active set settle
 method has weights that do the same, but needs a barrier where this needs only a prox.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +30,7 @@ _HALVINGS = 12  # of a step, after which it is rejected
 _BALANCE = 3e-3  # A row whose change is this share of the others' needs no more extreme a ρ.
 _PACE = 1.4  # the most that log ρ changes in a step
 _SETTLING = 200  # the steps after which that limit falls, so that ρ and the method converge
+_CALM = 4  # the same for a term whose rows share one ρ
 _FORCING, _BUDGET = 1e-3, 400  # the residual at which a solve ends, and its most products
 
 
@@ -152,12 +155,17 @@ def _adapted(split: Split, weights: Weights, old: Iterate, new: Iterate, units: 
         ratio = jnp.fmin(jnp.fmax(1, dy / (rho * most_dz)), most_dy / (rho * dz))
         return jnp.log(ratio)
 
-    def paced(wish: Array, pace: Array) -> Array:
+    def paced(fastest: Array, wish: Array, pace: Array) -> Array:
         pace *= jnp.where(wish * pace < 0, -0.5, 1.2)
         return jnp.sign(pace) * jnp.clip(abs(pace), fastest / 16, fastest)
 
     wishes = jax.tree.map(wish, weights.rho, *dy, *dz)
-    pace = jax.tree.map(paced, wishes, weights.pace)
+    # One weight for rows of both kinds has no trend to follow, and its swings would feed the error.
+    calm = fastest * jnp.minimum(1, _CALM / count.astype(fastest.dtype))
+    pace = tuple(
+        jax.tree.map(functools.partial(paced, calm if shared else fastest), *parts)
+        for shared, *parts in zip(split.shares_step(weights.rho), wishes, weights.pace, strict=True)
+    )
     rho = jax.tree.map(
         lambda rho, wish, pace: rho * jnp.exp(jnp.clip(wish, -abs(pace), abs(pace))),
         weights.rho,

@@ -77,6 +77,11 @@ class Split(Struct):
 
         return tuple(map(pool, self.terms, sizes))
 
+    def shares_step(self, like: Parts) -> list[bool]:
+        """For each term, whether its prox takes one step for all of its several rows."""
+        pairs = zip(self.terms, like, strict=True)
+        return [tree.size(_coarsen(term, part)) == 1 < tree.size(part) for term, part in pairs]
+
     def prox(self, v: Parts, rho: Parts) -> Parts:
         """The minimiser of g(z) + ½Σ ρ·|z − v|², for a ρ that is `pooled`."""
 

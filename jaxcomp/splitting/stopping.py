@@ -123,7 +123,9 @@ class SmallBound(StoppingRule):
             )
             counts = check.counts.plus(prox=2, hessian=run.products)
             bound = jnp.where(run.is_indefinite, check.residual, now.slack + run.gain)
-            settled = (jnp.maximum(share, now.error) <= 4 * tol) & (bound <= self._asked(state, memo))
+            settled = (jnp.maximum(share, now.error) <= 4 * tol) & (
+                bound <= self._asked(state, memo)
+            )
             settled |= learnt.passes > _POLISH
             return Check(bound, check.status, counts, learnt), passed & (settled | ~state.by_admm)
 
@@ -201,7 +203,9 @@ class SmallBound(StoppingRule):
 
         def is_lower() -> Array:
             def moved(z: Array, change: Array, size: Array) -> Array:
-                return z + jnp.where(abs(change) > 4 * self.tolerance(state) * size, _FAR * change, 0)
+                return z + jnp.where(
+                    abs(change) > 4 * self.tolerance(state) * size, _FAR * change, 0
+                )
 
             z = jax.tree.map(moved, state.point.z, split.linear(x), state.units.terms)
             f = split.problem.smooth(tree.scale(1 + _FAR, x))

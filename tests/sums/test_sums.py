@@ -314,6 +314,22 @@ def test_derivatives_in_k_of_any_order_and_of_multipliers():
 
 
 @slow
+def test_a_batch_of_matrices_and_a_warm_start_with_many_variables(rng):
+    b, weights = np.cumsum(rng.normal(size=80)), rng.random((3, 79))
+    matrices = weights[..., None] * np.diff(np.eye(80), axis=0)
+
+    @jax.jit
+    @jax.vmap
+    def solve(K, x0, y0):
+        return jc.minimize(distance, x0, prox.composed(prox.l1(), K), args=(b,), multipliers=y0)
+
+    cold = solve(matrices, np.zeros((3, 80)), 0 * weights)
+    assert_allclose(cold.x, [by_chain(b, each) for each in weights], atol=1e-4)
+    warm = solve(matrices, cold.x, cold.multipliers)
+    assert cold.converged.all() and warm.converged.all() and warm.num_steps.max() <= 1
+
+
+@slow
 def test_a_failed_member_has_no_derivative_and_harms_no_other():
     def total(lam, b):
         return denoise(b, lam).value
