@@ -30,7 +30,8 @@ _HALVINGS = 12  # of a step, after which it is rejected
 _BALANCE = 3e-3  # A row whose change is this share of the others' needs no more extreme a ρ.
 _PACE = 1.4  # the most that log ρ changes in a step
 _SETTLING = 200  # the steps after which that limit falls, so that ρ and the method converge
-_CALM = 4  # the same for a term whose rows share one ρ
+_CALM = 4  # the same for a term whose rows share one ρ,
+_PLAIN = 4  # unless log ρ is off by this much
 _FORCING, _BUDGET = 1e-3, 400  # the residual at which a solve ends, and its most products
 
 
@@ -155,9 +156,10 @@ def _adapted(split: Split, weights: Weights, old: Iterate, new: Iterate, units: 
         ratio = jnp.fmin(jnp.fmax(1, dy / (rho * most_dz)), most_dy / (rho * dz))
         return jnp.log(ratio)
 
-    def paced(fastest: Array, wish: Array, pace: Array) -> Array:
+    def paced(usual: Array, wish: Array, pace: Array) -> Array:
+        limit = jnp.where(abs(wish) > _PLAIN, fastest, usual)
         pace *= jnp.where(wish * pace < 0, -0.5, 1.2)
-        return jnp.sign(pace) * jnp.clip(abs(pace), fastest / 16, fastest)
+        return jnp.sign(pace) * jnp.clip(abs(pace), limit / 16, limit)
 
     wishes = jax.tree.map(wish, weights.rho, *dy, *dz)
     # One weight for rows of both kinds has no trend to follow, and its swings would feed the error.

@@ -63,12 +63,8 @@ class Units(Struct):
         rho = jax.tree.map(jnp.reciprocal, split.pooled(jax.tree.map(_steady, rows)))
 
         def columns() -> PyTree:
-            weights = roots(
-                tuple(
-                    r if t.function else tree.zeros_like(r)
-                    for t, r in zip(split.terms, rho, strict=True)
-                )
-            )
+            pairs = zip(split.terms, roots(rho), none, strict=True)
+            weights = tuple(weight if term.function else zeros for term, weight, zeros in pairs)
             squares = mean_squares(lambda u: split.adjoint(tree.multiply(u, weights), x), point.z)
             return jax.tree.map(_steady, tree.scale(1 / tree.max_abs(squares), squares))
 

@@ -252,3 +252,17 @@ def solver(case, dtype):
         return jc.minimize(case.f, x0, case.penalty(*parameters), args=args)
 
     return solve
+
+
+B = np.array([0.1, -0.2, 1.3, 0.9, 1.1, 3.0])
+D = np.diff(np.eye(6), axis=0)
+
+
+def denoise(b, lam, K=jnp.diff, **options):
+    return jc.minimize(
+        distance, jnp.zeros_like(b), prox.composed(prox.l1(lam), K), args=(b,), **options
+    )
+
+
+def by_chain(b, lam):
+    return prox.total_variation(lam).prox(b, 1.0)
