@@ -66,7 +66,9 @@ def assert_optimal(v, step, x, value, tolerance):
 
 
 def test_catalogue_is_complete():
-    assert {case.name.split("-")[0] for case in CASES} == set(prox.__all__) - {"Penalty"}
+    """It is for convex penalties with a prox. The others have tests of their own."""
+    others = {"mcp", "scad", "log_sum", "l0_ball", "composed", "image_variation", "trend_filter"}
+    assert {case.name.split("-")[0] for case in CASES} == set(prox.__all__) - {"Penalty", *others}
 
 
 @pytest.mark.slow
