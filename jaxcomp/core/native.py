@@ -110,7 +110,10 @@ def subtract_rows(
 
 def first(mask: Array) -> Array:
     """The index of the first true entry, or the length if there is none."""
-    return jnp.min(jnp.where(mask, lax.iota(np.int32, mask.size), mask.size))
+    places, end = jnp.where(mask, lax.iota(np.int32, mask.size), mask.size), np.int32(mask.size)
+    # XLA splits a reduction of a single array into pieces that are too short to be vectorised.
+    halves = places[: -(-mask.size // 2)], places[mask.size // 2 :]
+    return lax.min(*lax.reduce(halves, (end, end), lambda a, b: tuple(map(lax.min, a, b)), (0,)))
 
 
 def smallest(values: Array) -> Array:

@@ -81,6 +81,18 @@ def baseline_steps(columns: Array) -> Array:
 # On a CPU
 
 
+def working_sizes(model: Model) -> tuple[int, ...]:
+    """The operator's, and one between them if the larger has more columns than a support can.
+
+    FISTA's step costs what the set's size does. Other losses would compile the extra size slowly.
+    """
+    sizes = model.A.working_sizes()
+    is_wide = len(sizes) == 2 and sizes[1] > model.A.shape[0]
+    if is_wide and isinstance(model, Lasso) and isinstance(model.A, Dense):
+        return sizes[0], 3 * sizes[1] // 5, sizes[1]
+    return sizes
+
+
 def has_active_set(model: Model) -> bool:
     """Whether `active_set` can take this problem."""
     m, n = model.A.shape

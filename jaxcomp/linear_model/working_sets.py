@@ -46,7 +46,7 @@ class OnCPU(Engine):
 
     def step(self, model: Model, state: EngineState) -> EngineState:
         in_batch = self.products is not None
-        sizes = (*(() if in_batch else model.A.working_sizes()), model.A.shape[1])
+        sizes = (*(() if in_batch else policy.working_sizes(model)), model.A.shape[1])
         support = _support(model, state.x)
         scores = None if in_batch else _scores(model, state.point)
         level = _level(model, scores, support, sizes)

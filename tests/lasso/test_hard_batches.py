@@ -241,3 +241,15 @@ def test_a_batch_that_is_regrouped(l2, positive, dtype, rng):
 def _regrouped(matrix, signals, lams, l2, positive):
     solve = functools.partial(jc.lasso, l2=l2, positive=positive, batching="wide")
     return jax.vmap(solve, (None, 0, 0))(matrix, signals, lams)
+
+
+@pytest.mark.slow
+def test_a_spoilt_inverse_is_given_up_early():
+    """In float32 some of these patches ruin the active-set method's inverse. It must not go on to
+    its limit of 10,240 steps."""
+    A = jnp.float32(lasso_problems._patch_dictionary(32, 4000))
+    for b in np.float32(lasso_problems._patches("china.jpg", 32, 24)):
+        lam = 0.02 * float(abs(b @ A).max())
+        sol = jc.lasso(A, b, lam)
+        assert sol.converged and sol.num_steps < 5000
+        assert lasso_problems.Workload("single", np.asarray(A), b, lam).relative_gap(sol.x) < 2e-5

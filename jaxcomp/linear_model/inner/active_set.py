@@ -9,12 +9,14 @@ Computing all correlations costs far more than a step does. So a round takes a l
 from them, and opens with a Newton step if the start or rounding has left the face off its minimum.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import control, native, tree
-from jaxcomp.core.native import get, put, take
+from jaxcomp.core.native import get, put
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model.inner.inverse_gram import ActiveSet, ColumnProducts
 from jaxcomp.linear_model.inner.work import Work
@@ -98,17 +100,14 @@ def solve(
         keys = _candidates(data.violation(c, state.bound, data.unit))
         active = state.active
 
-        def drift_of(columns: Array, x: Array, sign: Array) -> Array:
-            j = jnp.maximum(columns, 0)
-            return jnp.where(columns < 0, 0, take(c, j) - data.l2 * x - take(data.lam, j) * sign)
-
-        def is_off(off: Array, columns: Array, drift: Array) -> Array:
-            return off | jnp.any(abs(drift) * take(data.unit, jnp.maximum(columns, 0)) > 2)
+        def drift_of(j: Array, x: Array, sign: Array) -> Array:
+            return jnp.where(j < 0, 0, get(c, j) - data.l2 * x - get(data.lam, j) * sign)
 
         drift = active.apply(drift_of, active.column, active.x, active.sign)
-        off_minimum = active.fold(is_off, jnp.asarray(False), active.column, drift)
-        near_rounding = _score(jnp.max(keys)) < 100
-        return c, keys, drift, off_minimum, noisy + jnp.int32(near_rounding)
+        error = active.largest(lambda _, j, drift: abs(drift) * get(data.unit, j), drift)
+        # An inverse that rounding has spoilt leaves more error than there is violation to cure.
+        near_rounding = ~(_score(jnp.max(keys)) > jnp.maximum(100, error))
+        return c, keys, drift, error > 2, noisy + jnp.int32(near_rounding)
 
     def is_coarse(active: ActiveSet) -> Array:
         return _is_coarse(data, active) if yields else jnp.asarray(False)
@@ -129,34 +128,31 @@ def solve(
     state, (c, keys, _, off_minimum, _) = control.while_loop(unfinished, one_round, first)
     active = state.active
     is_lost = off_minimum | (_score(jnp.max(keys)) > 2) | is_coarse(active)
-    is_lost &= active.free_slot() < slots
+    is_lost &= active.free < slots
     x, r = active.scatter(x.size), products.residual(active)
     return Outcome(x, r, c, state.work, is_lost, _is_tied(data, state, c))
 
 
-def _inverse_diagonal(active: ActiveSet) -> Array:
-    size = active.x.size
-    return take(active.inverse.reshape(-1), (size + 1) * lax.iota(np.int32, size))
-
-
 def _is_coarse(data: ColumnData, active: ActiveSet) -> Array:
     """Whether rounding may move a coefficient by over `_COARSE` of the solution's size."""
-    inflation = _inverse_diagonal(active) * take(data.diagonal, jnp.maximum(active.column, 0))
-    return native.first(inflation > _COARSE / tree.epsilon(inflation)) < inflation.size
+    inflation = active.largest(lambda slot, j: active.inverse_at(slot) * get(data.diagonal, j))
+    return inflation > _COARSE / tree.epsilon(inflation)
 
 
 def _is_tied(data: ColumnData, state: _State, c: Array) -> Array:
     active = state.active
     outside = (data.violation(c, state.bound, data.unit) > -_TIE) & (data.unit > 0) & (data.lam > 0)
-    # Without it, an active column would be in violation by its coefficient times its pivot.
-    diagonal = _inverse_diagonal(active)
-    margins = active.sign * active.x * take(data.unit, jnp.maximum(active.column, 0))
-    inside = (active.sign != 0) & (margins < _TIE * diagonal)
-    return (native.first(outside) < c.size) | (native.first(inside) < inside.size)
+
+    def is_leaving(slot: Array, j: Array, x: Array, sign: Array) -> Array:
+        # Without it, an active column would be in violation by its coefficient times its pivot.
+        return (sign != 0) & (sign * x * get(data.unit, j) < _TIE * active.inverse_at(slot))
+
+    inside = active.largest(is_leaving, active.x, active.sign) > 0
+    return inside | (native.first(outside) < c.size)
 
 
 def _has_room(state: _State) -> Array:
-    return (state.active.free_slot() < state.active.x.size) & (state.work.steps < state.work.limit)
+    return (state.active.free < state.active.x.size) & (state.work.steps < state.work.limit)
 
 
 # A key is a float32 score whose last bits hold its column, so one integer maximum finds both.
@@ -183,7 +179,7 @@ def _adopt(data: ColumnData, products: ColumnProducts, state: _State, x: Array) 
 
     def adopt(carry: tuple[_State, Array]) -> tuple[_State, Array]:
         state, j = carry
-        slot = state.active.free_slot()
+        slot = state.active.free
         active, g, _ = products.load(state.active, j, slot)
         u, diagonal = active.solve(g), get(data.diagonal, j)
         pivot = diagonal - active.dot(g, u)
@@ -221,7 +217,7 @@ def _sweep(
 
     def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         state, keys, newton = carry
-        key, slot = jnp.max(keys), state.active.free_slot()
+        key, slot = jnp.max(keys), state.active.free
         j = jnp.minimum(key & _INDEX, data.lam.size - 1)
         active, g, target = products.load(state.active, j, slot)
         cj = target - active.dot(g, active.x)
@@ -292,13 +288,9 @@ def _move(
 def _first_to_reach_zero(active: ActiveSet, u: Array, direction: Array) -> tuple[Array, Array]:
     """How far x can go along −direction·u before a coefficient changes sign, and in which slot."""
 
-    def scan(carry: tuple[Array, ...], x: Array, sign: Array, u: Array) -> tuple[Array, ...]:
-        nearest, slot, left = carry
-        ratios = jnp.where(sign * u * direction > 0, abs(x / u), jnp.inf)
-        least = native.smallest(ratios)
-        slot = jnp.where(least < nearest, left + native.first(ratios == least), slot)
-        return jnp.where(least < nearest, least, nearest), slot, left + x.size
+    def nearer(best: tuple[Array, Array], slot: Array, x: Array, sign: Array, u: Array) -> Any:
+        distance = jnp.where(sign * u * direction > 0, abs(x / u), jnp.inf)
+        return tree.where(distance < best[0], (distance, slot), best)
 
-    first: tuple[Array, ...] = (jnp.full((), jnp.inf, u.dtype), jnp.int32(0), jnp.int32(0))
-    nearest, slot, _ = active.fold(scan, first, active.x, active.sign, u)
-    return nearest, slot
+    first = (jnp.full((), jnp.inf, u.dtype), jnp.int32(0))
+    return active.fold(nearer, first, active.x, active.sign, u)

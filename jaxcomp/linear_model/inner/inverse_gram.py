@@ -1,7 +1,8 @@
 """The active columns of the active-set method, and the inverse of their Gram matrix.
 
 Arrays have room for a fixed number of columns, one to a slot. Loops cover only the slots in use, so
-a step costs what the support does, not what the room does.
+a step costs what the support does, not what the room does. Vectors are zero past those slots, so a
+new one starts as a copy of x, which is quicker than filling it.
 """
 
 from collections.abc import Callable
@@ -9,16 +10,17 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcomp.core import control, native
-from jaxcomp.core.native import ROWS, get, put, take, window, with_window
+from jaxcomp.core.native import ROWS, get, put, window, with_window
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.operators.dense import Dense
 
 _FREE = -1
-TILE = 16  # the number of slots is a multiple of this
+# The number of slots is a multiple of this. LLVM unrolls a shorter loop and leaves it scalar.
+TILE = 32
 
 T = TypeVar("T")
 
@@ -31,6 +33,7 @@ class ActiveSet(Struct):
         x: its coefficient.
         sign: the sign that the coefficient must keep; 0 if it may cross zero.
         inverse: (AᵀA + l2·I)⁻¹ on the active columns, and zero on free slots.
+        free: the first free slot, or the number of slots.
         used: one past the last slot that was ever taken.
         store: whatever the `ColumnProducts` keeps for the slots.
     """
@@ -39,45 +42,57 @@ class ActiveSet(Struct):
     x: Array
     sign: Array
     inverse: Array
+    free: Array
     used: Array
     store: Any
 
     @staticmethod
     def empty(slots: int, dtype: np.dtype, store: Any) -> "ActiveSet":
         """No active column."""
-        zero, free = jnp.zeros(slots, dtype), jnp.full(slots, _FREE, np.int32)
-        return ActiveSet(free, zero, zero, jnp.zeros((slots, slots), dtype), jnp.int32(0), store)
-
-    def free_slot(self) -> Array:
-        """The first free slot, or the number of slots."""
-        return native.first(self.column < 0)
-
-    def apply(self, function: Callable[..., Array], *vectors: Array) -> Array:
-        """An elementwise function of vectors with an entry for each slot; zero past `used`."""
-
-        def body(left: Array, result: Array) -> Array:
-            return with_window(result, (left,), function(*_tiles(vectors, left)))
-
-        return native.strided(self.used, TILE, body, jnp.zeros_like(self.x))
+        zero, columns = jnp.zeros(slots, dtype), jnp.full(slots, _FREE, np.int32)
+        inverse, first = jnp.zeros((slots, slots), dtype), jnp.int32(0)
+        return ActiveSet(columns, zero, zero, inverse, first, first, store)
 
     def fold(self, function: Callable[..., T], first: T, *vectors: Array) -> T:
-        """`carry = function(carry, *tiles)` over the tiles of such vectors that are in use."""
-        return native.strided(
-            self.used, TILE, lambda left, carry: function(carry, *_tiles(vectors, left)), first
-        )
+        """`carry = function(carry, slot, *entries)` over the slots in use."""
+
+        def body(slot: Array, carry: T) -> T:
+            return function(carry, slot, *(get(vector, slot) for vector in vectors))
+
+        return native.strided(self.used, 1, body, first)
+
+    def apply(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """A function of the entries of `vectors` in each slot; zero past `used`."""
+
+        def write(result: Array, slot: Array, *entries: Array) -> Array:
+            return put(result, slot, function(*entries))
+
+        return self.fold(write, self.x, *vectors)
+
+    def largest(self, function: Callable[..., Array], *vectors: Array) -> Array:
+        """The most that `function(slot, column, *entries)` is for an active column, or zero."""
+
+        def body(most: Array, slot: Array, j: Array, *entries: Array) -> Array:
+            value = function(slot, j, *entries).astype(most.dtype)
+            return jnp.where((j != _FREE) & (value > most), value, most)
+
+        return self.fold(body, jnp.zeros((), self.x.dtype), self.column, *vectors)
 
     def dot(self, u: Array, v: Array) -> Array:
         """⟨u, v⟩ over the slots in use."""
-        return self.fold(lambda total, u, v: total + jnp.sum(u * v), jnp.zeros((), u.dtype), u, v)
+        return self.fold(lambda total, _, u, v: total + u * v, jnp.zeros((), u.dtype), u, v)
+
+    def inverse_at(self, slot: Array) -> Array:
+        """The entry of the inverse's diagonal."""
+        return window(self.inverse, (slot, slot), (1, 1))[0, 0]
 
     def scatter(self, n: int) -> Array:
         """The coefficients of all `n` columns."""
 
-        def body(slot: Array, x: Array) -> Array:
-            j = jnp.maximum(get(self.column, slot), 0)
-            return put(x, j, get(x, j) + get(self.x, slot))
+        def add(x: Array, slot: Array, j: Array, value: Array) -> Array:
+            return put(x, j, get(x, j) + value)  # A free slot adds zero to the first.
 
-        return native.strided(self.used, 1, body, jnp.zeros(n, self.x.dtype))
+        return self.fold(add, jnp.zeros(n, self.x.dtype), self.column, self.x)
 
     def solve(self, g: Array) -> Array:
         """inverse·g."""
@@ -89,7 +104,7 @@ class ActiveSet(Struct):
             part = native.subtract_rows(jnp.zeros(TILE, g.dtype), g, row, self.used)
             return with_window(u, (left,), -part)
 
-        return native.strided(self.used, TILE, one_tile, jnp.zeros_like(g))
+        return native.strided(self.used, TILE, one_tile, self.x)
 
     def exchange(
         self, slot: Array, leaves: Array, j: Array, x: Array, sign: Array, u: Array, pivot: Array
@@ -102,34 +117,34 @@ class ActiveSet(Struct):
         used = jnp.maximum(self.used, slot + 1)
         w = control.cond(leaves, lambda: get(self.inverse, slot), lambda: put(u, slot, -1))
         factor = 1 / jnp.where(leaves, -get(w, slot), pivot)
-        freed = jnp.where(leaves, slot, _FREE)
+        column = put(self.column, slot, jnp.where(leaves, _FREE, j))
 
         def one_band(top: Array, inverse: Array) -> Array:
             def one_tile(left: Array, inverse: Array) -> Array:
-                down, across = window(w, (top,), (ROWS,)), window(w, (left,), (TILE,))
-                block = (
-                    window(inverse, (top, left), (ROWS, TILE))
-                    + (factor * down)[:, None] * across[None]
-                )
-                rows, columns = (
-                    lax.broadcasted_iota(np.int32, block.shape, axis) for axis in (0, 1)
-                )
-                cleared = (rows == freed - top) | (columns == freed - left)
-                return with_window(inverse, (top, left), jnp.where(cleared, 0, block))
+                def pair(vector: Array) -> tuple[Array, Array]:
+                    down, across = window(vector, (top,), (ROWS,)), window(vector, (left,), (TILE,))
+                    return down[:, None], across[None]
+
+                (down, across), owners = pair(w), pair(column)
+                block = window(inverse, (top, left), (ROWS, TILE)) + factor * down * across
+                is_free = (owners[0] | owners[1]) < 0
+                return with_window(inverse, (top, left), jnp.where(is_free, 0, block))
 
             return native.strided(used, TILE, one_tile, inverse)
 
+        free = control.while_loop(
+            lambda i: (i < used) & (get(column, i) != _FREE),
+            lambda i: i + 1,
+            jnp.minimum(self.free, slot),
+        )
         return self.replace(
-            column=put(self.column, slot, jnp.where(leaves, _FREE, j)),
+            column=column,
             x=put(self.x, slot, jnp.where(leaves, 0, x)),
             sign=put(self.sign, slot, jnp.where(leaves, 0, sign)),
             inverse=native.strided(used, ROWS, one_band, self.inverse),
+            free=free,
             used=used,
         )
-
-
-def _tiles(vectors: tuple[Array, ...], left: Array) -> list[Array]:
-    return [window(vector, (left,), (TILE,)) for vector in vectors]
 
 
 class ColumnProducts(Struct):
@@ -168,7 +183,7 @@ class Columns(ColumnProducts):
         def body(top: Array, g: Array) -> Array:
             return with_window(g, (top,), matmul(window(store, (top, 0), (ROWS, a.size)), a))
 
-        g = native.strided(active.used, ROWS, body, jnp.zeros_like(active.x))
+        g = native.strided(active.used, ROWS, body, active.x)
         return active.replace(store=store), g, matmul(a, self.b)
 
     def correlations(self, active: ActiveSet) -> Array:
@@ -194,10 +209,10 @@ class Gram(ColumnProducts):
     b: Array | None = None
 
     def load(self, active: ActiveSet, j: Array, slot: Array) -> tuple[ActiveSet, Array, Array]:
-        def with_slots(columns: Array) -> Array:
-            return take(self.gram.reshape(-1), j * self.target.size + jnp.maximum(columns, 0))
+        def with_slot(column: Array) -> Array:
+            return window(self.gram, (column, j), (1, 1))[0, 0]
 
-        return active, active.apply(with_slots, active.column), get(self.target, j)
+        return active, active.apply(with_slot, active.column), get(self.target, j)
 
     def correlations(self, active: ActiveSet) -> Array:
         return self._subtract(self.target, self.gram, active)
