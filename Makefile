@@ -12,7 +12,7 @@ OFFLINE = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-
 	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(COMPILERS)/bin/python
 
-.PHONY: demo test test-slow test-compilers lint benchmark estimates paper notebooks
+.PHONY: demo test test-slow test-compilers lint site pictures benchmark tables estimates paper notebooks
 
 demo: $(VENV)/.with-sklearn
 	$(BIN)/python examples/demo.py
@@ -31,8 +31,21 @@ lint: $(VENV)/.with-lint $(VENV)/.with-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+site: $(VENV)/.with-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.with-test
+	for page in docs/tutorial.md docs/jobs/*.md; do \
+		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page \
+		| (cd docs/pictures && $(abspath $(BIN))/python) || exit; \
+	done
+	cd docs/pictures && $(abspath $(BIN))/python ../../examples/tune_variation.py
+
 benchmark: $(VENV)/.with-benchmark
 	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
+
+tables: $(VENV)/.with-test
+	$(BIN)/python -m benchmarks.report
 
 estimates: $(COMPILERS)/.installed
 	$(OFFLINE) -m benchmarks.accelerators $(ARGS)

@@ -1,98 +1,88 @@
-"""Time jaxcomp beside the installed peers, and write JSON, tables and a plot."""
+"""Time jaxcomp beside the installed peers, on JAX's default device, and write a report."""
 
 import argparse
-import sys
+import dataclasses
+import functools
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
+
+import jax
 
 from benchmarks import (
     blackbox,
     derivatives,
+    first_call,
     glm,
     lasso,
     nonconvex,
     own_units,
+    proxes,
+    report,
+    results,
     scaling,
-    summary,
     sums,
     timing,
 )
 
-SUITES = (
-    "float64",
-    "float32",
-    "derivatives",
-    "scaling",
-    "glm",
-    "sums",
-    "nonconvex",
-    "blackbox",
-    "own-units",
-)
+# Each takes the folder of data, and whether to be quick.
+CONTESTS = {
+    "float64": functools.partial(lasso.contests, dtype="float64"),
+    "float32": functools.partial(lasso.contests, dtype="float32"),
+    "glm": glm.contests,
+    "sums": sums.contests,
+    "nonconvex": nonconvex.contests,
+    "blackbox": blackbox.contests,
+    "methods": blackbox.method_contests,
+    "derivatives": derivatives.contests,
+    "scaling": scaling.contests,
+}
+OTHERS = {"first-calls": first_call.rows, "proxes": proxes.rows, "own-units": own_units.rows}
 
 
-def collect(records: Iterable[timing.Record]) -> list[timing.Record]:
-    """The records, each announced as it arrives."""
-    kept = []
-    for record in records:
-        short = "" if record.reached else ", short of the accuracy"
-        line = f"{record.workload}: {record.solver} {1000 * record.seconds:.2f} ms{short}"
-        print(line, file=sys.stderr, flush=True)
-        kept.append(record)
-    return kept
+def run(suite: str, given: argparse.Namespace) -> list[results.Row]:
+    """One suite's rows."""
+    jax.clear_caches()
+    with jax.enable_x64(suite != "float32"):
+        if suite in OTHERS:
+            return list(OTHERS[suite](given.data, given.quick))
+        contests = (
+            contest._replace(entries=filter(functools.partial(_is_wanted, given), contest.entries))
+            for contest in CONTESTS[suite](given.data, given.quick)
+            if not given.workloads or contest.workload in given.workloads
+        )
+        return [dataclasses.asdict(record) for record in timing.measure(contests, given.runs)]
+
+
+def _is_wanted(given: argparse.Namespace, entry: timing.Entry) -> bool:
+    return not given.peers or timing.library(entry.solver) in ("jaxcomp", *given.peers)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
-    parser.add_argument("--data", type=Path, help="a folder with riboflavin.npz and colon.npz")
+    parser.add_argument("--suites", nargs="+", choices=[*CONTESTS, *OTHERS])
+    parser.add_argument("--workloads", nargs="+", help="only these, by their names in the tables")
+    parser.add_argument("--peers", nargs="+", help="only these libraries, beside jaxcomp")
+    parser.add_argument("--runs", type=int, default=5, help="how often to time each solver")
+    parser.add_argument("--data", type=Path, help="a folder of the data that is not bundled")
     parser.add_argument("--output", type=Path, default=Path("benchmarks/out"), help="a folder")
-    parser.add_argument(
-        "--workloads", nargs="+", default=(), help="lasso, glm or sums workloads, by name"
-    )
-    parser.add_argument("--solvers", nargs="+", default=(), choices=lasso.SOLVERS)
     parser.add_argument("--quick", action="store_true", help="a few small workloads")
     given = parser.parse_args()
     if given.data and not given.data.is_dir():
         parser.error(f"--data: {given.data} is not a folder")
+    if given.runs < 1:
+        parser.error("--runs must be at least 1")
     # Loose tolerances are tried on purpose, and every answer is checked independently.
     warnings.simplefilter("ignore")
+    jax.config.update("jax_num_cpu_devices", results.cores())
 
-    by_dtype = {}
-    for suite in given.suites:
-        if suite == "own-units":
-            text = own_units.report(given.data, given.quick)
-            given.output.mkdir(parents=True, exist_ok=True)
-            (given.output / f"{suite}.md").write_text(text, encoding="utf-8")
-            print(f"## {suite}\n\n{text}", flush=True)
-            continue
-        if suite == "derivatives":
-            records = collect(derivatives.run(given.data, given.quick, given.solvers))
-            text = summary.details(records)
-        elif suite == "scaling":
-            records = collect(scaling.run(given.quick))
-            text = summary.details(records)
-        elif suite == "glm":
-            records = collect(glm.run(given.data, given.quick, given.workloads))
-            text = summary.lasso_ratios(records)
-        elif suite == "sums":
-            records = collect(sums.run(given.quick, given.workloads))
-            text = summary.lasso_ratios(records)
-        elif suite == "nonconvex":
-            records = collect(nonconvex.run(given.quick))
-            text = f"{summary.lasso_ratios(records)}\n{summary.details(records)}"
-        elif suite == "blackbox":
-            records = blackbox.run(given.data, given.quick)
-            text = blackbox.summary(records)
-        else:
-            found = lasso.run(given.data, given.quick, suite, given.workloads, given.solvers)
-            records = by_dtype[suite] = collect(found)
-            text = summary.lasso_ratios(records)
-        timing.write(records, given.output / suite)
-        print(f"## {suite}\n\n{timing.report(records)}\n{text}\n", flush=True)
-    if by_dtype and timing.is_installed("matplotlib"):
-        summary.plot(by_dtype, given.output / "lasso.png")
+    file, found = given.output / "results.json", False
+    for suite in given.suites or [*CONTESTS, *(() if given.workloads else OTHERS)]:
+        if rows := run(suite, given):
+            results.update(file, suite, rows, is_partial=bool(given.workloads))
+            found = True
+    if not found:
+        parser.error("no workload matches --workloads; those on genes need --data")
+    print(report.write(file).read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":

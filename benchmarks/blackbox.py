@@ -1,18 +1,20 @@
-"""`minimize` with its defaults against jaxopt and liblinear: `python -m benchmarks.blackbox`.
+"""`minimize` with its defaults against general solvers, and against specialists where one applies.
 
 All run in float64. A convex problem is solved to φ − φ* ≤ 1e-8·|φ(x₀)|. Solvers may find different
 minima of a nonconvex one, so there the stationarity must fall to 1e-6 of its value at x₀.
 """
 
-import argparse
+import functools
 import importlib
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 from sklearn.linear_model import LogisticRegression
 
 import jaxcomp as jc
@@ -22,7 +24,6 @@ from jaxcomp import losses
 
 MAX_STEPS = 20_000
 METHODS = {
-    "Panoc": jc.Panoc(),
     "ProxNewton": jc.ProxNewton(),
     "Fista": jc.Fista(),
     "AdaptiveConvexity": jc.AdaptiveConvexity(),
@@ -59,8 +60,7 @@ def jaxcomp_solver(workload: Workload, method: jc.Method | None = None) -> Solve
 
 def jaxopt_solver(workload: Workload) -> Solver:
     """`jaxopt.ProximalGradient`, which is accelerated and has a line search, jitted whole."""
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        jaxopt = importlib.import_module("jaxopt")
+    jaxopt = importlib.import_module("jaxopt")
     prox = workload.regulariser.jaxopt_prox(jaxopt)
 
     @jax.jit
@@ -71,6 +71,50 @@ def jaxopt_solver(workload: Workload) -> Solver:
 
     data = jax.device_put((workload.x0, workload.regulariser.parameter, workload.args))
     return lambda tol: solve(tol, *data)
+
+
+def jaxopt_lbfgsb(workload: Workload) -> Solver:
+    """`jaxopt.LBFGSB`, for a box."""
+    jaxopt = importlib.import_module("jaxopt")
+
+    @jax.jit
+    def solve(tol: float, x0: Any, args: Any) -> Answer:
+        bounds = tuple(jnp.full_like(x0, bound) for bound in workload.regulariser.parameter)
+        x, state = jaxopt.LBFGSB(workload.f, tol=tol, maxiter=2000).run(x0, bounds, *args)
+        return Answer(x, {"steps": state.iter_num})
+
+    data = jax.device_put((workload.x0, workload.args))
+    return lambda tol: solve(tol, *data)
+
+
+def scipy_lbfgsb(workload: Workload) -> Solver:
+    """SciPy's L-BFGS-B for a box, on the gradient in NumPy."""
+    x0, bounds = workload.x0, optimize.Bounds(*workload.regulariser.parameter)
+
+    def oracle(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = workload.oracle(x.reshape(x0.shape))
+        return value, gradient.ravel()
+
+    def solve(tol: float) -> Answer:
+        options = {"gtol": tol, "ftol": 0.0, "maxiter": MAX_STEPS}
+        found = optimize.minimize(oracle, x0.ravel(), jac=True, bounds=bounds, options=options)
+        return Answer(found.x.reshape(x0.shape), {"steps": found.nit})
+
+    return solve
+
+
+def skglm_solver(workload: Workload) -> Solver:
+    """skglm's proximal Newton method, for L1 logistic and Poisson regression."""
+    skglm, (X, y) = importlib.import_module("skglm"), workload.args
+    is_logistic, X = workload.f is losses.logistic, np.asfortranarray(X)
+    datafit = skglm.datafits.Logistic if is_logistic else skglm.datafits.Poisson
+    y, lam = 2 * y - 1 if is_logistic else y, float(workload.regulariser.parameter)
+
+    def solve(tol: float) -> Answer:
+        solver = skglm.solvers.ProxNewton(tol=tol, fit_intercept=False, max_iter=1000)
+        return Answer(solver.solve(X, y, datafit(), skglm.penalties.L1(lam))[0], {})
+
+    return solve
 
 
 def liblinear_solver(workload: Workload) -> Solver:
@@ -90,106 +134,62 @@ def liblinear_solver(workload: Workload) -> Solver:
     return solve
 
 
-def accuracy(workload: Workload) -> tuple[Callable[[Answer], float], float]:
-    """An answer's relative error, computed in NumPy, and the error to reach."""
-    first = workload.stationarity(workload.x0)
-    if not workload.convex:
-        return lambda answer: workload.stationarity(np.asarray(answer.x)) / first, 1e-6
-    # Whichever solver finds the reference, NumPy confirms that it is optimal.
-    reference = np.asarray(jaxcomp_solver(workload)(1e-13).x)
-    if not workload.stationarity(reference) <= 1e-9 * first:
-        raise RuntimeError(f"no certified optimum for {workload.name}")
-    best, scale = workload.value(reference), abs(workload.value(workload.x0))
-    return lambda answer: (workload.value(np.asarray(answer.x)) - best) / scale, 1e-8
+def _contest(workload: Workload, others: Iterable[tuple[str, Solver]]) -> timing.Contest:
+    """Errors are relative, and computed in NumPy."""
+    default = jaxcomp_solver(workload)
+    first, scale = workload.stationarity(workload.x0), abs(workload.value(workload.x0))
+
+    @functools.cache
+    def least() -> float:
+        # Whichever solver finds the reference, NumPy confirms that it is optimal.
+        reference = np.asarray(default(1e-13).x)
+        if not workload.stationarity(reference) <= 1e-9 * first:
+            raise RuntimeError(f"no certified optimum for {workload.name}")
+        return workload.value(reference)
+
+    def error(answer: Answer) -> float:
+        x = np.asarray(answer.x)
+        return (
+            (workload.value(x) - least()) / scale
+            if workload.convex
+            else workload.stationarity(x) / first
+        )
+
+    def counts(answer: Answer) -> dict[str, int]:
+        return {key: int(count) for key, count in answer.counts.items()}
+
+    solvers = itertools.chain([("jaxcomp", default)], others)
+    entries = (timing.Entry(*each, patience=2.0, details=counts) for each in solvers)
+    return timing.Contest(workload.name, entries, error, 1e-8 if workload.convex else 1e-6)
 
 
-def solvers(workload: Workload, methods: Mapping[str, jc.Method]) -> Iterator[tuple[str, Solver]]:
-    """The default, the named methods, and each peer that is installed and applies."""
-    yield "jaxcomp", jaxcomp_solver(workload)
-    for name, method in methods.items():
-        if workload.convex or isinstance(
-            method, jc.Panoc | jc.ProxNewton | jc.Fista | jc.PrimalGradient
-        ):
-            yield name, jaxcomp_solver(workload, method)
+def _peers(workload: Workload) -> Iterator[tuple[str, Solver]]:
+    """Each peer that is installed and applies."""
+    is_box = isinstance(workload.regulariser.parameter, tuple)
     if timing.is_installed("jaxopt"):
         yield "jaxopt", jaxopt_solver(workload)
+        if is_box:
+            yield "jaxopt (LBFGSB)", jaxopt_lbfgsb(workload)
+    if is_box:
+        yield "SciPy (L-BFGS-B)", scipy_lbfgsb(workload)
     if workload.f is losses.logistic:
-        yield "liblinear", liblinear_solver(workload)
+        yield "scikit-learn (liblinear)", liblinear_solver(workload)
+    if workload.f in (losses.logistic, losses.poisson) and timing.is_installed("skglm"):
+        yield "skglm", skglm_solver(workload)
 
 
-def run(
-    data: Path | None = None,
-    quick: bool = False,
-    *,
-    methods: Mapping[str, jc.Method] | None = None,
-    only: tuple[str, ...] = (),
-    seed: int = 0,
-) -> list[timing.Record]:
-    """Time every solver on every workload.
-
-    Args:
-        data: a folder with colon.npz, for G2.
-        quick: run G1 alone, with few repeats.
-        methods: methods to time beside the default, by name.
-        only: the workloads to run, such as ("G1", "G5"); empty for all.
-        seed: the seed of the synthetic workloads.
-    """
-    only = only or (("G1",) if quick else ())
-    records = []
-    with jax.enable_x64(True):
-        for workload in workloads(data, seed):
-            if only and workload.name.split()[0] not in only:
-                continue
-            error, target = accuracy(workload)
-            for name, solve in solvers(workload, methods or {}):
-                jax.clear_caches()  # so that each first call compiles everything it needs
-                record = timing.time_to_accuracy(
-                    workload.name,
-                    name,
-                    solve,
-                    error,
-                    target,
-                    budget=0.05 if quick else 0.5,
-                    details=lambda answer: {key: int(n) for key, n in answer.counts.items()},
-                )
-                records.append(record)
-    return records
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """Every solver on every workload, or with `quick` the default on the first."""
+    for workload in list(workloads(data))[: 1 if quick else None]:
+        yield _contest(workload, () if quick else _peers(workload))
 
 
-def summary(records: list[timing.Record]) -> str:
-    """How the default compares with jaxopt."""
-    ratios = timing.speedups(records, "jaxcomp", "jaxopt")
-    missed = [each.workload for each in records if each.solver == "jaxcomp" and not each.reached]
-    lines = [f"jaxcomp missed the accuracy on {name}." for name in missed]
-    if ratios:
-        each = ", ".join(f"{name.split()[0]} {ratio:.1f}×" for name, ratio in ratios.items())
-        mean = timing.geometric_mean(ratios.values())
-        lines.append(f"Speed over jaxopt: {mean:.1f}× in geometric mean ({each}).")
-    return "\n".join(lines)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Time minimize against jaxopt and liblinear.")
-    parser.add_argument("--data", type=Path, help="a folder with colon.npz, for G2")
-    parser.add_argument("--quick", action="store_true", help="G1 alone, with few repeats")
-    parser.add_argument("--methods", nargs="+", default=[], choices=METHODS, help="time these too")
-    parser.add_argument("--only", nargs="+", default=[], metavar="G", help="such as G1 G5")
-    parser.add_argument("--seed", type=int, default=0, help="of the synthetic workloads")
-    parser.add_argument("--output", type=Path, help="write OUTPUT.json and OUTPUT.md")
-    options = parser.parse_args()
-    records = run(
-        options.data,
-        options.quick,
-        methods={name: METHODS[name] for name in options.methods},
-        only=tuple(options.only),
-        seed=options.seed,
-    )
-    if not records:
-        parser.error("no workload matches --only; G2 needs --data")
-    print(timing.report(records), summary(records), sep="\n")
-    if options.output:
-        timing.write(records, options.output)
-
-
-if __name__ == "__main__":
-    main()
+def method_contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """Every method that needs no convexity parameter, on two of the workloads."""
+    chosen = list(METHODS.items())[: 0 if quick else None]
+    for workload in workloads(data):
+        if workload.name.startswith("G1" if quick else ("G1", "G4")):
+            solvers = [
+                (f"jaxcomp ({name})", jaxcomp_solver(workload, method)) for name, method in chosen
+            ]
+            yield _contest(workload, solvers)

@@ -1,8 +1,7 @@
 """What a gradient through the lasso costs, and how right it is."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import jaxcomp as jc
 from benchmarks import lasso, lasso_problems, timing
 from benchmarks.lasso_problems import Workload
-from benchmarks.lasso_solvers import SOLVERS, jaxopt_lasso, over_batch
+from benchmarks.lasso_solvers import jaxopt_lasso, over_batch
 
 
 def _jaxcomp_lasso(A: jax.Array, b: jax.Array, lam: Any, tol: Any) -> jax.Array:
@@ -40,54 +39,38 @@ def _closed_form(workload: Workload) -> np.ndarray:
     return by_matrix if workload.kind == "batch" else np.asarray(by_lam)
 
 
-def _gradient(solve: Callable[..., jax.Array], workload: Workload, tol: float) -> Callable[[], Any]:
-    def loss(A: jax.Array, b: jax.Array, lam: float) -> tuple[jax.Array, jax.Array]:
-        x = over_batch(solve, workload)(A, b, lam, tol)
-        return jnp.sum(x @ _weights(A.shape[1])), x
-
-    by = 0 if workload.kind == "batch" else 2
-    function = jax.jit(jax.value_and_grad(loss, by, has_aux=True))
+def _entries(workload: Workload, with_jaxopt: bool) -> Iterator[timing.Entry]:
+    """Each answer is x and a gradient, which a plain solve lacks."""
     A, b = jnp.asarray(workload.A), jnp.asarray(workload.b)
-    return lambda: function(A, b, workload.lam)
-
-
-def _measure(name: str, workload: Workload, with_jaxopt: bool) -> Iterator[timing.Record]:
     expected = _closed_form(workload)
-    solvers = {"jaxcomp": _jaxcomp_lasso} | ({"jaxopt": jaxopt_lasso} if with_jaxopt else {})
-    for solver, solve in solvers.items():
-        alone = lasso.measure(name, workload, solver)
-        differentiate = _gradient(solve, workload, alone.tolerance)
-        timed = timing.time_call(differentiate, budget=1.0)
-        if solver == "jaxcomp":  # In alternation, so that a busy machine slows both alike.
-            calls = (
-                functools.partial(SOLVERS[solver][1](workload), alone.tolerance),
-                differentiate,
-            )
-            rounds = [[timing.time_call(call, 0.1).best for call in calls] for _ in range(6)]
-            plain, both = np.min(rounds, axis=0).tolist()
-            alone, timed = dataclasses.replace(alone, seconds=plain), timed._replace(best=both)
-        (_, x), gradient = timed.result
-        error = np.linalg.norm(gradient - expected) / np.linalg.norm(expected)
-        yield dataclasses.replace(alone, solver=f"{solver} solve", details={})
-        yield dataclasses.replace(
-            alone,
-            solver=f"{solver} value and gradient",
-            seconds=timed.best,
-            first_seconds=timed.first,
-            error=workload.relative_gap(x),
-            details={"gradient_error": float(error)},
+
+    def details(answer: Any) -> dict[str, float]:
+        return {"error": float(np.linalg.norm(answer[1] - expected) / np.linalg.norm(expected))}
+
+    def differentiated(solve: Callable[..., jax.Array]) -> timing.Solve:
+        def loss(A: jax.Array, b: jax.Array, lam: float, tol: float) -> tuple[jax.Array, jax.Array]:
+            x = over_batch(solve, workload)(A, b, lam, tol)
+            return jnp.sum(x @ _weights(A.shape[1])), x
+
+        function = jax.jit(jax.grad(loss, 0 if workload.kind == "batch" else 2, has_aux=True))
+        return lambda tol: function(A, b, workload.lam, tol)[::-1]
+
+    plain = lasso.entry("jaxcomp", workload)
+    yield plain._replace(solve=lambda tol: (plain.solve(tol), None))
+    for name, solve in [("jaxcomp", _jaxcomp_lasso), ("jaxopt", jaxopt_lasso)][: 1 + with_jaxopt]:
+        entry = lasso.entry(name, workload)
+        yield entry._replace(
+            solver=f"{name} (gradient)", solve=differentiated(solve), details=details
         )
 
 
-def run(
-    data: Path | None, quick: bool = False, solvers: Sequence[str] = ()
-) -> Iterator[timing.Record]:
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
     """By lam on single problems, and by the dictionary on a batch, in float64."""
     for name, make in lasso_problems.catalogue(data, quick).items():
-        if quick or name in ("S1", "S3", "B1"):
+        if name in ("S1", "S3", "B1", "S1 (small)"):
             workload = make()
-            wanted = not solvers or "jaxopt" in solvers
-            with_jaxopt = wanted and workload.kind == "single" and timing.is_installed("jaxopt")
-            with jax.enable_x64():
-                records = list(_measure(name, workload, with_jaxopt))
-            yield from records
+            with_jaxopt = workload.kind == "single" and timing.is_installed("jaxopt")
+            error = functools.partial(lambda work, answer: work.relative_gap(answer[0]), workload)
+            yield timing.Contest(
+                name, _entries(workload, with_jaxopt), error, lasso.TARGETS["float64"]
+            )

@@ -1,13 +1,15 @@
-"""The first call of each front door on a 50×200 problem, each in a process of its own.
-
-`python -m benchmarks.first_call [FOLDER ...]` times the jaxcomp in each folder, in turns.
-"""
+"""The first call of each front door on a 50×200 problem, each in a process of its own."""
 
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+
+import jax
+
+from benchmarks import results
 
 _SETUP = """
 import time, jax, jax.numpy as jnp, numpy as np, jaxcomp as jc
@@ -37,27 +39,21 @@ CALLS = {
 }
 
 
-def measure(call: str, folder: Path, cache: str) -> list[float]:
-    """The seconds of the first call and of the best later one; none if the call fails."""
+def measure(call: str, cache: str) -> list[float]:
+    """The seconds of the first call and of the best later one."""
     command = [sys.executable, "-c", _SETUP.format(call=call)]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    return [float(word) for word in done.stdout.split()]
+    # This process may hold most of a GPU's memory.
+    variables = {"JAX_COMPILATION_CACHE_DIR": cache, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    output = subprocess.check_output(command, env=os.environ | variables, text=True)
+    return [float(word) for word in output.split()]
 
 
-def main() -> None:
-    folders = [Path(name) for name in sys.argv[1:]] or [Path(__file__).parent.parent]
-    print("| call |" + " first, s | with the cache, s | warm, ms |" * len(folders))
-    print("|---|" + "--:|--:|--:|" * len(folders))
-    for name, call in CALLS.items():
-        cells = []
-        for folder in folders:
-            with tempfile.TemporaryDirectory() as cache:
-                cold, again = (measure(call, folder, cache) for _ in range(2))
-            warm = 1000 * min(cold[1], again[1]) if cold else 0
-            cells += [f"{value:.1f}" for value in (cold[0], again[0], warm)] if cold else [""] * 3
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def rows(data: Path | None, quick: bool) -> Iterator[results.Row]:
+    """Each call in a new process, and then in another that finds the program on disk."""
+    if jax.default_backend() == "tpu":  # A TPU serves one process at a time.
+        return
+    for name, call in list(CALLS.items())[: 1 if quick else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, again = (measure(call, cache) for _ in range(2))
+        warm = 1000 * min(cold[1], again[1])
+        yield {"call": name, "first, s": cold[0], "with the cache, s": again[0], "warm, ms": warm}

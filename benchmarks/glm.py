@@ -4,10 +4,9 @@ Every fit must come within 1e-6·|φ(0) − φ*| of the lowest φ known, which j
 NumPy recomputes. For a path, φ* is that of its last point.
 """
 
-import dataclasses
 import functools
 import importlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +54,7 @@ def _skglm(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
         skglm.utils.data.grp_converter(GROUP, X.shape[1])[::-1] if work.penalty == "groups" else ()
     )
     choices = {
-        ("logistic", "l1"): (fits.Logistic, penalties.L1, solvers.ProxNewton),
+        ("logistic", "l1"): (fits.Logistic, penalties.L1, solvers.ProxNewton, solvers.AndersonCD),
         ("poisson", "l1"): (fits.Poisson, penalties.L1, solvers.ProxNewton),
         ("least_squares", "l1"): (fits.Quadratic, penalties.L1, solvers.AndersonCD),
         ("least_squares", "rows"): (fits.QuadraticMultiTask, penalties.L2_1, solvers.MultiTaskBCD),
@@ -63,20 +62,22 @@ def _skglm(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
             lambda: fits.LogisticGroup(*ranges),
             lambda lam: penalties.WeightedGroupL2(lam, np.ones(X.shape[1] // GROUP), *ranges),
             solvers.GroupProxNewton,
+            solvers.GroupBCD,
         ),
     }
     if (work.loss, work.penalty) not in choices:
         return
-    datafit, penalty, solver = choices[work.loss, work.penalty]
+    datafit, penalty, *kinds = choices[work.loss, work.penalty]
 
-    def fit(lam: float, tol: float, weights: Any, last: Any) -> Any:
+    def fit(solver: Any, lam: float, tol: float, weights: Any, last: Any) -> Any:
         rows = slice(None) if weights is None else np.repeat(np.arange(len(y)), weights.astype(int))
         A = X if weights is None else np.asfortranarray(X[rows])
         start = () if last is None else (last.copy(), A @ last)
         run = solver(tol=tol, fit_intercept=False, max_iter=1000)
         return run.solve(A, y[rows], datafit(), penalty(lam), *start)[0]
 
-    yield "skglm", fit
+    for solver in kinds:
+        yield f"skglm ({solver.__name__})", functools.partial(fit, solver)
 
 
 def _estimators(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
@@ -84,7 +85,7 @@ def _estimators(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
     makers: dict[str, Callable[[float], Any]] = {}
     if kind in (("logistic", "l1"), ("multinomial", "l1")):
         solver = "liblinear" if work.loss == "logistic" else "saga"
-        makers[solver] = lambda lam: linear_model.LogisticRegression(
+        makers[f"scikit-learn ({solver})"] = lambda lam: linear_model.LogisticRegression(
             C=1 / (m * lam), l1_ratio=1.0, solver=solver, max_iter=10_000, random_state=0, **common
         )
     if work.loss == "least_squares":
@@ -107,7 +108,7 @@ def _estimators(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
     def fit(name: str, lam: float, tol: float, weights: Any, last: Any) -> Any:
         model = makers[name](lam).set_params(**{"gradient_tol" if name == "glum" else "tol": tol})
         rows = slice(None) if weights is None else np.repeat(np.arange(m), weights.astype(int))
-        A = work.X if name in ("liblinear", "saga") else X
+        A = work.X if name.endswith(("(liblinear)", "(saga)")) else X
         return np.squeeze(model.fit(A if weights is None else A[rows], y[rows]).coef_.T)
 
     for name in makers:
@@ -131,23 +132,24 @@ def peers(work: Workload) -> Iterator[tuple[str, Solver]]:
         yield name, functools.partial(in_turn, fit)
 
 
-def run(data: Path | None, quick: bool, only: Sequence[str] = ()) -> Iterator[timing.Record]:
-    """Time every solver on every workload, or on those named in `only`."""
-    with jax.enable_x64(True):
-        for work in workloads(data):
-            if work.name not in (only or (["multinomial"] if quick else [work.name])):
-                continue
-            solve = ours(work)
-            first, best = timing.time_once(lambda: solve(1e-11))  # noqa: B023
-            least = work.values(best)
-            fall = (work.values(0 * np.asarray(best)) - least).max()
+def _contest(work: Workload, quick: bool) -> timing.Contest:
+    solve = ours(work)
+    exact = functools.cache(lambda: timing.time_once(lambda: solve(1e-11)))
 
-            def error(fits: Any) -> float:
-                return float(np.max(work.values(fits) - least) / fall)  # noqa: B023
+    def error(fits: Any) -> float:
+        best = np.asarray(exact()[1])
+        least = work.values(best)
+        return float(np.max(work.values(fits) - least) / np.max(work.values(0 * best) - least))
 
-            for name, solver in [("jaxcomp", solve), *(() if quick else peers(work))]:
-                record = timing.time_to_accuracy(work.name, name, solver, error, 1e-6, patience=10)
-                yield (
-                    dataclasses.replace(record, first_seconds=first) if solver is solve else record
-                )
-            jax.clear_caches()
+    def entries() -> Iterator[timing.Entry]:
+        yield timing.Entry("jaxcomp", solve, first=exact()[0])
+        yield from (timing.Entry(*peer, patience=2.0) for peer in (() if quick else peers(work)))
+
+    return timing.Contest(work.name, entries(), error, 1e-6)
+
+
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """Every solver on every workload."""
+    return (
+        _contest(work, quick) for work in workloads(data) if not quick or work.name == "multinomial"
+    )

@@ -35,6 +35,7 @@ class Workload:
     def relative_gap(self, x: Any) -> float:
         """The worst gap over ½‖b‖², in float64, from the residual scaled to be feasible."""
         A, b, x = self.A.astype(float), self.b.astype(float), np.asarray(x, float)
+        x = x[: len(b)] if self.kind == "batch" else x  # A sharded batch may be padded.
         if A.ndim == 3:
             r = b - np.einsum("kij,kj->ki", A, x)
             c = np.einsum("kij,ki->kj", A, r)
@@ -137,6 +138,7 @@ def catalogue(data: Path | None, quick: bool = False) -> dict[str, Callable[[], 
         "S1": lambda: paper(100),
         "S2": lambda: paper(500),
         "S3": lambda: real_data(riboflavin),
+        "small": lambda: paper(10, 100, 400),
         "correlated": lambda: correlated(500, 5000, 0.9, 100),
         "tall": lambda: correlated(10_000, 500, 0.5, 50),
         "image": lambda: image(32, 4000),

@@ -6,6 +6,7 @@ no coefficient's gradient may be further from the subgradients than 1e-6 of the 
 
 import importlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +19,7 @@ GAMMA = 3.0
 SHAPES = (200, 2000, 15), (1000, 5000, 50)  # rows, columns, and the true support
 
 
-def _records(m: int, n: int, support: int, with_peer: bool) -> Iterator[timing.Record]:
+def _contest(m: int, n: int, support: int, with_peer: bool) -> timing.Contest:
     rng = np.random.default_rng(0)
     X, w = rng.normal(size=(m, n)), np.zeros(n)
     for j in range(1, n):  # Neighbours have a correlation of 0.6.
@@ -48,14 +49,12 @@ def _records(m: int, n: int, support: int, with_peer: bool) -> Iterator[timing.R
         model = skglm.datafits.Quadratic(), skglm.penalties.MCPenalty(1.0, GAMMA)
         return solver.path(by_columns, y, *model, lams[:, 0])[1].T
 
-    for name, solve in [("jaxcomp", ours), ("skglm", theirs)][: 1 + with_peer]:
-        yield timing.time_to_accuracy(
-            f"MCP path, {m}×{n}", name, solve, error, 1e-6, budget=3.0, details=details
-        )
+    solvers = [("jaxcomp", ours), ("skglm", theirs)][: 1 + with_peer]
+    entries = [timing.Entry(*each, patience=5.0, details=details) for each in solvers]
+    return timing.Contest(f"MCP path, {m}×{n}", entries, error, 1e-6)
 
 
-def run(quick: bool) -> Iterator[timing.Record]:
-    """Time both solvers on each shape."""
-    with jax.enable_x64(True):
-        for shape in SHAPES[: 1 if quick else None]:
-            yield from _records(*shape, not quick and timing.is_installed("skglm"))
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """Both solvers on each shape."""
+    for shape in SHAPES[: 1 if quick else None]:
+        yield _contest(*shape, not quick and timing.is_installed("skglm"))

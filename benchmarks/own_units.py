@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxcomp as jc
-from benchmarks import raw_problems
+from benchmarks import raw_problems, results
 from benchmarks.classic_problems import CLASSICS, Classic
 from benchmarks.rescaled_problems import Rescaled
 
@@ -122,24 +122,23 @@ def run(data: Path | None, quick: bool) -> Iterator[Outcome]:
             yield from rescaled(seed, n)
 
 
-def report(data: Path | None = None, quick: bool = False) -> str:
-    """A Markdown table. Ratios are medians over the problems that both solvers solved."""
+def rows(data: Path | None, quick: bool) -> Iterator[results.Row]:
+    """Totals for each set and solver. Ratios are medians over the problems that both solved."""
     groups: dict[tuple[str, str], list[Outcome]] = {}
-    with jax.enable_x64(True):
-        for outcome in run(data, quick):
-            groups.setdefault((outcome.problems, outcome.solver), []).append(outcome)
-    lines = [
-        f"| problems | solver | solved | false claims | gradients / {_PEER}'s | with products |",
-        "|---|---|--:|--:|--:|--:|",
-    ]
+    for outcome in run(data, quick):
+        groups.setdefault((outcome.problems, outcome.solver), []).append(outcome)
     for (problems, solver), found in groups.items():
         ratios = [
             np.array([own.gradients, own.gradients + own.products]) / peer.gradients
             for own, peer in zip(found, groups[problems, _PEER], strict=True)
             if own.solved and peer.solved and solver.endswith("float64")
         ]
-        medians = [f"{ratio:.2f}" for ratio in np.median(ratios, axis=0)] if ratios else ["", ""]
-        solved = f"{sum(each.solved for each in found)} of {len(found)}"
-        false = sum(each.claimed and not each.solved for each in found)
-        lines.append(f"| {problems} | {solver} | {solved} | {false} | {' | '.join(medians)} |")
-    return "\n".join(lines) + "\n"
+        medians = np.median(ratios, axis=0).tolist() if ratios else [None, None]
+        yield {
+            "problems": problems,
+            "solver": solver,
+            "solved": f"{sum(each.solved for each in found)} of {len(found)}",
+            "false claims": int(sum(each.claimed and not each.solved for each in found)),
+            "gradients": medians[0],
+            "with Hessian products": medians[1],
+        }

@@ -1,9 +1,7 @@
-"""How time and memory grow with the batch and with the problem, on whatever device there is."""
+"""How time and memory grow with the batch and with the problem."""
 
-import dataclasses
-import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,67 +9,56 @@ import numpy as np
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from benchmarks import glm_problems, lasso, lasso_problems, timing
+from benchmarks import glm_problems, lasso_problems, timing
 from benchmarks.lasso_problems import Workload
 from benchmarks.lasso_solvers import over_batch
 
-
-def memory(workload: Workload) -> dict[str, int]:
-    """The bytes of a compiled solve's working memory, and of its inputs and outputs."""
-    solve = jax.jit(over_batch(lambda A, b, lam, tol: jc.lasso(A, b, lam, tol=tol), workload))
-    return _bytes(solve.lower(workload.A, workload.b, workload.lam, 1e-6).compile())
+TARGET = 1e-6
 
 
-def _bytes(compiled: Any) -> dict[str, int]:
-    found = compiled.memory_analysis()
-    data = found.argument_size_in_bytes + found.output_size_in_bytes
-    return {"working_bytes": found.temp_size_in_bytes, "data_bytes": data}
+def _entry(solve: Callable[..., Any], *data: Any) -> Iterator[timing.Entry]:
+    """`solve(*data, tol)`, with XLA's account of its memory in bytes."""
+    data = jax.device_put(data)
+    first, program = timing.time_once(lambda: jax.jit(solve).lower(*data, TARGET).compile())
+    found = program.memory_analysis()
+    stored = found.argument_size_in_bytes + found.output_size_in_bytes
+    memory = {"working": found.temp_size_in_bytes, "data": stored}
+    ladder = TARGET, TARGET / 3
+    yield timing.Entry(
+        "jaxcomp", lambda tol: program(*data, tol), ladder, details=lambda _: memory, first=first
+    )
 
 
-def sweep(
-    batches: Sequence[int] = (),
-    columns: Sequence[int] = (),
-    dtype: str = "float64",
-    solver: str = "jaxcomp",
-) -> Iterator[timing.Record]:
-    """B2 at each batch size, and S1 at each number of columns. `details["size"]` is that number."""
-    cases = [("batch", size, lasso_problems.gaussian_batch(64, 256, size, 8)) for size in batches]
-    for size in columns:
-        rows = min(size // 4, 1000)
-        cases.append(("columns", size, lasso_problems.paper(rows // 10, rows, size)))
-    for axis, size, workload in cases:
-        with jax.enable_x64(dtype == "float64"):
-            record = lasso.measure(f"{axis} {size:,}", workload.astype(dtype), solver)
-            details = memory(workload.astype(dtype)) if solver == "jaxcomp" else {}
-        yield dataclasses.replace(
-            record, details=record.details | details | {"axis": axis, "size": size}
-        )
+def _lasso(name: str, work: Workload) -> timing.Contest:
+    solve = over_batch(lambda A, b, lam, tol: jc.lasso(A, b, lam, tol=tol), work)
+    entries = _entry(solve, work.A, work.b, work.lam)
+    return timing.Contest(name, entries, lambda found: work.relative_gap(found.x), TARGET)
 
 
-def logistic(rows: Sequence[int]) -> Iterator[timing.Record]:
-    """`glm` with an intercept on dense and on text-like data, with each number of rows."""
+def _logistic(kind: str, rows: int) -> timing.Contest:
+    """`glm` with an intercept, judged by its own gap."""
+    rng = np.random.default_rng(0)
+    X = glm_problems.text(rng, rows, 50_000) if kind == "text" else rng.normal(size=(rows, 200))
+    y = glm_problems.labels(rng, glm_problems.scores(rng, X, 20))
+    lam = abs(X.T @ (y - y.mean())).max() / rows / 10
 
-    @jax.jit
-    def fit(X: Any, y: Any, lam: float) -> Any:
-        return jc.glm(jc.losses.logistic, X, y, jc.prox.l1(lam), tol=1e-6)
+    def fit(X: Any, y: Any, lam: float, tol: float) -> Any:
+        return jc.glm(jc.losses.logistic, X, y, jc.prox.l1(lam), tol=tol)
 
-    for kind, size in itertools.product(("dense", "text"), rows):
-        rng = np.random.default_rng(0)
-        X = glm_problems.text(rng, size, 50_000) if kind == "text" else rng.normal(size=(size, 200))
-        y = glm_problems.labels(rng, glm_problems.scores(rng, X, 20))
-        with jax.enable_x64(True):
-            lam = abs(X.T @ (y - y.mean())).max() / size / 10
-            data = sparse.BCOO.from_scipy_sparse(X) if kind == "text" else jax.device_put(X), y, lam
-            first, best, found = timing.time_call(functools.partial(fit, *data))
-            details = _bytes(fit.lower(*data).compile()) | {"axis": kind, "size": size}
-        error = float(found.gap) / np.log(2)
-        yield timing.Record(
-            f"glm, {kind} {size:,}", "jaxcomp", best, first, 1e-6, error, 1e-6, details
-        )
+    entries = _entry(fit, sparse.BCOO.from_scipy_sparse(X) if kind == "text" else X, y, lam)
+    return timing.Contest(
+        f"{rows:,} {kind} rows", entries, lambda found: found.gap / np.log(2), TARGET
+    )
 
 
-def run(quick: bool = False) -> Iterator[timing.Record]:
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
     """Each axis at one size and at ten times that."""
-    if quick:
-        return sweep((8, 80))
-    return itertools.chain(sweep((4096, 40_960), (4000, 40_000)), logistic((20_000, 200_000)))
+    for size in (80,) if quick else (4096, 40_960):
+        yield _lasso(f"{size:,} signals", lasso_problems.gaussian_batch(64, 256, size, 8))
+    if not quick:
+        yield from (
+            _lasso(f"{n:,} columns", lasso_problems.paper(100, 1000, n)) for n in (4000, 40_000)
+        )
+        yield from (
+            _logistic(kind, rows) for kind in ("dense", "text") for rows in (20_000, 200_000)
+        )

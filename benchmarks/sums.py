@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import importlib
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -63,14 +64,14 @@ def workloads() -> Iterator[Workload]:
     sharp = Workload("", photo, 0, 0, np.exp(-2 * (np.pi * 1.5) ** 2 * frequencies))
     blurred = sharp.blur(photo) + 0.02 * rng.normal(size=photo.shape)
     for digits in (4, 6):
-        yield Workload(f"denoise-{digits}", noisy, 0.1, 10.0**-digits)
+        yield Workload(f"denoise, 1e-{digits}", noisy, 0.1, 10.0**-digits)
     for digits in (4, 6):
-        yield Workload(f"deblur-{digits}", blurred, 0.003, 10.0**-digits, sharp.spectrum)
+        yield Workload(f"deblur, 1e-{digits}", blurred, 0.003, 10.0**-digits, sharp.spectrum)
     t = np.linspace(0, 1, 10_000)
     series = np.interp(t, np.linspace(0, 1, 12), rng.normal(size=12)) + 0.3 * np.sin(20 * t)
     series += 0.2 * rng.normal(size=t.size)
     for weight in (50.0, 2000.0):
-        yield Workload(f"trend-{weight:.0f}", series, weight, 1e-6)
+        yield Workload(f"trend, weight {weight:.0f}", series, weight, 1e-6)
 
 
 def ours(work: Workload) -> Solver:
@@ -104,21 +105,11 @@ def _pyproximal(work: Workload) -> Iterator[tuple[str, Solver]]:
     pulled = work.blur(work.b)
     data = proximal.L2(b=b) if work.spectrum is None else Deconvolution()
     given = data, norm, gradient, b, step, step
-    yield "pyproximal", lambda count: methods.PrimalDual(*given, niter=count)
-    yield "pyproximal adaptive", lambda count: methods.AdaptivePrimalDual(*given, niter=count)[0]
+    yield "pyproximal (fixed)", lambda count: methods.PrimalDual(*given, niter=count)
+    yield "pyproximal (adaptive)", lambda count: methods.AdaptivePrimalDual(*given, niter=count)[0]
     if work.spectrum is None:
         prox = functools.partial(proximal.TV, shape, work.weight, rtol=0.0)
-        yield "pyproximal TV", lambda count: prox(count).prox(b, 1.0)
-        return
-
-    def blur(x: np.ndarray) -> np.ndarray:
-        return work.blur(x.reshape(shape)).ravel()
-
-    def with_its_own_data_term(count: int) -> np.ndarray:
-        own = proximal.L2(pylops.FunctionOperator(blur, blur, b.size), b, niter=2, warm=True)
-        return methods.AdaptivePrimalDual(own, *given[1:], niter=count)[0]
-
-    yield "pyproximal L2", with_its_own_data_term
+        yield "pyproximal (TV)", lambda count: prox(count).prox(b, 1.0)
 
 
 def _cvxpy(work: Workload, tol: float) -> np.ndarray:
@@ -142,24 +133,27 @@ def peers(work: Workload) -> Iterator[tuple[str, Solver, Sequence[float]]]:
         yield "scikit-image", lambda count: denoise(work.b, work.weight, 0.0, count), ITERATIONS
 
 
-def run(quick: bool, only: Sequence[str] = ()) -> Iterator[timing.Record]:
-    """Time every solver on every workload, or on those named in `only`."""
-    with jax.enable_x64(True):
-        for work in workloads():
-            if work.name not in (only or (["trend-50"] if quick else [work.name])):
-                continue
-            solve = ours(work)
-            first, best = timing.time_once(lambda: solve(work.accuracy / 100))  # noqa: B023
-            least = work.value(best)
+def _contest(work: Workload, quick: bool) -> timing.Contest:
+    solve = ours(work)
+    exact = functools.cache(lambda: timing.time_once(lambda: solve(work.accuracy / 100)))
 
-            def error(x: Any) -> float:
-                # A peer that went lower would show that the reference is wrong.
-                excess = work.value(x) / least - 1  # noqa: B023
-                assert excess > -work.accuracy / 10  # noqa: B023
-                return excess
+    def error(x: Any) -> float:
+        excess = work.value(x) / work.value(exact()[1]) - 1
+        if excess < -work.accuracy / 10:
+            raise RuntimeError(f"a solver went below the reference for {work.name}")
+        return excess
 
-            timed = functools.partial(timing.time_to_accuracy, error=error, target=work.accuracy)
-            record = timed(work.name, "jaxcomp", solve, budget=2.0)
-            yield dataclasses.replace(record, first_seconds=first)
-            for name, solver, ladder in () if quick else peers(work):
-                yield timed(work.name, name, solver, ladder=ladder, budget=2.0, patience=20)
+    def entries() -> Iterator[timing.Entry]:
+        yield timing.Entry("jaxcomp", solve, patience=5.0, first=exact()[0])
+        yield from (timing.Entry(*peer, patience=3.0) for peer in (() if quick else peers(work)))
+
+    return timing.Contest(work.name, entries(), error, work.accuracy)
+
+
+def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """Every solver on every workload."""
+    return (
+        _contest(work, quick)
+        for work in workloads()
+        if not quick or work.name == "trend, weight 50"
+    )

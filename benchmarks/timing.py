@@ -1,36 +1,52 @@
-"""Time solvers to a verified accuracy, and report the results."""
+"""Time solvers to a verified accuracy, several times over."""
 
 import dataclasses
-import importlib.metadata
+import functools
 import importlib.util
-import json
-import math
-import os
-import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
 # Half decades, so that no solver is made to overshoot the accuracy by much.
 LADDER = tuple(10 ** (-k / 2) for k in range(2, 29))
+BUDGET = 0.25  # seconds of calls in one run of a solver, which also outlast a rival's idle threads
 
-_PACKAGES = (
-    *("jaxcomp", "jax", "jaxlib", "numpy", "scipy"),
-    *("jaxopt", "scikit-learn", "celer", "skglm", "glum", "spams-bin"),
-    *("pyproximal", "scikit-image", "cvxpy"),
-)
+Solve = Callable[[float], Any]
 
 
-class Timing(NamedTuple):
-    """The seconds that a first call and the best later call took, and what the last returned."""
+class Entry(NamedTuple):
+    """A solver, ready for one workload.
 
-    first: float
-    best: float
-    result: Any
+    Attributes:
+        solver: a library's name, followed by its variant in brackets if it has several.
+        solve: the whole call, from a tolerance. A new tolerance must not make it compile again.
+        ladder: the tolerances to try, loosest first.
+        patience: the seconds of a warm call, beyond which no tighter one is tried.
+        details: what else to record about the answer.
+        first: the seconds of the first call, if that has been made.
+        unless: a solver whose success makes this entry needless.
+    """
+
+    solver: str
+    solve: Solve
+    ladder: Sequence[float] = LADDER
+    patience: float = 1.0
+    details: Callable[[Any], dict[str, Any]] = lambda answer: {}
+    first: float | None = None
+    unless: str = ""
+
+
+class Contest(NamedTuple):
+    """A workload's solvers. `error` judges an answer without trusting its solver."""
+
+    workload: str
+    entries: Iterable[Entry]
+    error: Callable[[Any], float]
+    target: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,29 +54,35 @@ class Record:
     """One solver on one workload.
 
     Attributes:
-        workload: the problem's name.
-        solver: the solver's name.
-        seconds: the best warm time of a whole call.
-        first_seconds: the time of the solver's first call on this workload, compilation included.
-        tolerance: the solver's own tolerance in the timed call.
-        error: the independently computed error of the timed call's answer.
-        target: the error that it had to reach.
+        runs: the best warm time of a whole call in each run, in seconds.
+        first: the time of the solver's first call on this workload, compilation included.
+        tolerance: the solver's own tolerance in the timed calls.
+        reached: whether the answer was accurate enough. If not, the times are lower bounds.
         details: anything else worth keeping, such as oracle counts.
     """
 
     workload: str
     solver: str
-    seconds: float
-    first_seconds: float
+    runs: list[float]
+    first: float
     tolerance: float
-    error: float
-    target: float
-    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    reached: bool
+    details: dict[str, Any]
 
     @property
-    def reached(self) -> bool:
-        """Whether the answer was accurate enough. If not, `seconds` is only a lower bound."""
-        return self.error <= self.target
+    def seconds(self) -> float:
+        """The median run."""
+        return statistics.median(self.runs)
+
+    @property
+    def library(self) -> str:
+        """The solver without its variant."""
+        return library(self.solver)
+
+
+def library(solver: str) -> str:
+    """A solver's name without its variant."""
+    return solver.partition(" (")[0]
 
 
 def is_installed(module: str) -> bool:
@@ -75,138 +97,53 @@ def time_once(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def time_call(call: Callable[[], Any], budget: float = 0.5, repeats: int = 200) -> Timing:
-    """Time one call, then repeat it at least once, until `budget` seconds or `repeats` are used."""
-    first, result = time_once(call)
-    warm: list[float] = []
-    while not warm or (len(warm) < repeats and sum(warm) + min(warm) <= budget):
-        seconds, result = time_once(call)
-        warm.append(seconds)
-    return Timing(first, min(warm), result)
+def best_time(call: Callable[[], Any]) -> float:
+    """The shortest of as many calls as use up `BUDGET`."""
+    times = [time_once(call)[0]]
+    while sum(times) < BUDGET:
+        times.append(time_once(call)[0])
+    return min(times)
 
 
-def time_to_accuracy(
-    workload: str,
-    solver: str,
-    solve: Callable[[float], Any],
-    error: Callable[[Any], float],
-    target: float,
-    *,
-    ladder: Sequence[float] = LADDER,
-    budget: float = 0.5,
-    patience: float = 30.0,
-    details: Callable[[Any], dict[str, Any]] | None = None,
-) -> Record:
-    """Time `solve(tolerance)` at the loosest tolerance whose answer has `error` ≤ `target`.
-
-    Args:
-        workload: the problem's name.
-        solver: the solver's name.
-        solve: the whole call. A new tolerance must not make it compile again.
-        error: the error of what `solve` returned, computed without trusting the solver.
-        target: the error to reach.
-        ladder: the tolerances to try, loosest first.
-        budget: the seconds to spend on repeats. A warm call longer than this is not repeated.
-        patience: the seconds after which no tighter tolerance is tried.
-        details: what else to record about the result.
-    """
-    runs: list[float] = []
-    for tolerance in ladder:
-        seconds, result = time_once(lambda: solve(tolerance))  # noqa: B023
-        runs.append(seconds)
-        if error(result) <= target or sum(runs[1:]) > patience:
+def qualify(contest: Contest, entry: Entry) -> Record:
+    """Find the loosest tolerance that is accurate enough. The one run is that of the search."""
+    times: list[float] = []
+    for tolerance in entry.ladder:
+        seconds, answer = time_once(functools.partial(entry.solve, tolerance))
+        times.append(seconds)
+        reached = bool(contest.error(answer) <= contest.target)
+        if reached or max(times[1:], default=0) > entry.patience:
             break
-    best = runs[-1]
-    if len(runs) == 1 or best < budget:
-        timing = time_call(lambda: solve(tolerance), budget)
-        best, result = min(best, timing.first, timing.best), timing.result
-    extra = details(result) if details else {}
-    return Record(workload, solver, best, runs[0], tolerance, float(error(result)), target, extra)
+    if len(times) == 1 and entry.first is None:  # That call may have compiled.
+        seconds = time_once(functools.partial(entry.solve, tolerance))[0]
+    short = "" if reached else ", short of the accuracy"
+    print(f"{contest.workload}: {entry.solver} {1000 * seconds:.1f} ms{short}", file=sys.stderr)
+    first, details = entry.first or times[0], entry.details(answer)
+    return Record(contest.workload, entry.solver, [seconds], first, tolerance, reached, details)
 
 
-def speedups(records: Iterable[Record], solver: str, peer: str) -> dict[str, float]:
-    """The peer's time over the solver's, wherever both ran and the solver was accurate."""
-    found = {(record.workload, record.solver): record for record in records}
-    return {
-        workload: found[workload, peer].seconds / record.seconds
-        for (workload, name), record in found.items()
-        if name == solver and record.reached and (workload, peer) in found
-    }
+def measure(contests: Iterable[Contest], runs: int) -> list[Record]:
+    """Time every entry of every contest.
 
-
-def geometric_mean(values: Iterable[float]) -> float:
-    """The geometric mean, or NaN of nothing."""
-    values = list(values)
-    return statistics.geometric_mean(values) if values else math.nan
-
-
-def environment() -> dict[str, Any]:
-    """The device and the versions that a timing belongs to."""
-    device = jax.devices()[0]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    installed = {package: _version(package) for package in _PACKAGES}
-    return {
-        "backend": device.platform,
-        "device": _processor() if device.platform == "cpu" else device.device_kind,
-        "cores": cores,
-        "python": platform.python_version(),
-        "versions": {package: version for package, version in installed.items() if version},
-    }
-
-
-def markdown_table(records: Sequence[Record], first_call: bool = False) -> str:
-    """Milliseconds, with a row for each workload and a column for each solver.
-
-    A warm time after ">" belongs to a run that ended short of the accuracy.
+    Each run goes through all of them, so that a busy minute slows one run of every solver and not
+    every run of one. A solver that is far behind, or short of the accuracy, is timed only once.
     """
-    solvers = list(dict.fromkeys(record.solver for record in records))
-    rows: dict[str, dict[str, str]] = {}
-    for record in records:
-        text = _milliseconds(record.first_seconds if first_call else record.seconds)
-        short = not (first_call or record.reached)
-        rows.setdefault(record.workload, {})[record.solver] = f"> {text}" if short else text
-    lines = [["workload", *solvers], ["---", *["---:"] * len(solvers)]]
-    lines += [[name, *(row.get(solver, "") for solver in solvers)] for name, row in rows.items()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def report(records: Sequence[Record]) -> str:
-    """The machine, the warm times and the first-call times, as Markdown."""
-    machine = environment()
-    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
-    return (
-        f"{machine['device']} ({machine['backend']}), {machine['cores']} cores, "
-        f"Python {machine['python']}, {versions}\n\n"
-        f"Warm time to equal accuracy, in milliseconds:\n\n{markdown_table(records)}\n\n"
-        f"First call, in milliseconds:\n\n{markdown_table(records, first_call=True)}\n"
-    )
-
-
-def write(records: Sequence[Record], stem: Path) -> None:
-    """Write the records to `stem` with the suffixes .json and .md."""
-    rows = [dataclasses.asdict(record) | {"reached": record.reached} for record in records]
-    for row in rows:
-        row["error"] = row["error"] if math.isfinite(row["error"]) else None  # JSON has no NaN.
-    document = json.dumps({"environment": environment(), "records": rows}, indent=1)
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    stem.with_name(f"{stem.name}.json").write_text(document + "\n", encoding="utf-8")
-    stem.with_name(f"{stem.name}.md").write_text(report(records), encoding="utf-8")
-
-
-def _milliseconds(seconds: float) -> str:
-    value = 1000 * seconds
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
-
-
-def _version(package: str) -> str | None:
-    try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return None
-
-
-def _processor() -> str:
-    listing = Path("/proc/cpuinfo")
-    lines = listing.read_text().splitlines() if listing.exists() else []
-    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
+    records: list[Record] = []
+    repeated: list[tuple[list[float], Callable[[], Any]]] = []
+    for contest in contests:
+        found: list[tuple[Record, Solve]] = []
+        for entry in contest.entries:
+            if not any(record.reached and record.solver == entry.unless for record, _ in found):
+                found.append((qualify(contest, entry), entry.solve))
+        accurate = [(record, solve) for record, solve in found if record.reached]
+        peers = [record.seconds for record, _ in accurate if record.library != "jaxcomp"]
+        for record, solve in accurate:
+            if record.library == "jaxcomp" or record.seconds <= max(0.1, 3 * min(peers)):
+                repeated.append((record.runs, functools.partial(solve, record.tolerance)))
+        records += [record for record, _ in found]
+    for times, _ in repeated:
+        times.clear()
+    for _ in range(runs):
+        for times, call in repeated:
+            times.append(best_time(call))
+    return records

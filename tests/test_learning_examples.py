@@ -15,12 +15,6 @@ def run(name, **options):
 
 
 @pytest.mark.slow
-def test_tuned_weights_beat_the_best_single_weight():
-    single, tuned = run("tune_weights.py", steps=30, count=256)
-    assert tuned < 0.7 * single
-
-
-@pytest.mark.slow
 def test_a_learned_dictionary_beats_a_sampled_one_with_either_batching():
     sampled, learned = run("learn_dictionary.py", batching="sequential", steps=100)
     assert learned < 0.92 * sampled

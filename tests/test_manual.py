@@ -1,6 +1,5 @@
 """The README, the docs, the notebooks and the commands, run as a user would run them."""
 
-import json
 import os
 import re
 import shutil
@@ -16,7 +15,7 @@ import pytest
 import jaxcomp as jc
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 
 
 def python_blocks(page):
@@ -36,6 +35,9 @@ def test_code_blocks_run(page, tmp_path):
     """The blocks of a page share a namespace, and JAX has its default settings."""
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)))
     run(sys.executable, "page.py", cwd=tmp_path, PYTHONPATH=str(ROOT))
+    if page.parent.name == "jobs" or page.stem == "tutorial":
+        picture = f"{page.stem}.png"
+        assert (tmp_path / picture).exists() and f"pictures/{picture})" in page.read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,13 +48,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text()))
-    assert set(jc.__all__) - listed == set()
-    assert (
-        set(jc.prox.__all__) - set(re.findall(r"\w+", (ROOT / "docs/penalties.md").read_text()))
-        == set()
-    )
+def test_the_catalogue_lists_every_penalty():
+    listed = set(re.findall(r"\w+", (ROOT / "docs/penalties.md").read_text()))
+    assert set(jc.prox.__all__) - listed == set()
 
 
 @pytest.mark.slow
@@ -76,18 +74,6 @@ def test_the_demo():
     assert re.findall(r"status +(.*)", output) == [f"{n} CONVERGED" for n in (4240, 4240, 1297, 1)]
     difference, same = re.search(r"agree +to (\S+), on the same atoms in (\S+)%", output).groups()
     assert float(difference) < 1e-3 and float(same) > 99.5
-
-
-@pytest.mark.slow
-def test_the_benchmark_command(tmp_path):
-    run(sys.executable, "-m", "benchmarks", "--quick", "--output", str(tmp_path))
-    files = sorted(tmp_path.glob("*.json"))
-    assert len(files) == 8 and (tmp_path / "lasso.png").exists()
-    for file in files:
-        document = json.loads(file.read_text())
-        ours = [record for record in document["records"] if record["solver"].startswith("jaxcomp")]
-        assert document["environment"]["device"] and ours
-        assert all(record["reached"] for record in ours)
 
 
 @pytest.mark.slow

@@ -5,45 +5,20 @@ import dataclasses
 import json
 import sys
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from benchmarks import lasso_problems
 from benchmarks.accelerators.compilers import DEVICES
+from benchmarks.accelerators.estimates import FILE, WORKLOADS, table
 from benchmarks.accelerators.model import SOLVERS, TARGET
-
-WORKLOADS = ("B1", "B2", "B3", "patches", "digits", "bumps", "S1", "correlated", "S1 path")
-
-
-def table(rows: list[dict[str, Any]], device: str) -> str:
-    """Estimated milliseconds, and what jaxcomp's consist of."""
-    found = {(row["workload"], row["solver"]): row for row in rows if row["device"] == device}
-
-    def time(row: dict[str, Any] | None) -> str:
-        if row is None:
-            return ""
-        value = 1000 * row["seconds"]
-        return "> " * (not row["reached"]) + (f"{value:,.0f}" if value >= 100 else f"{value:.1f}")
-
-    def parts(row: dict[str, Any]) -> list[str]:
-        if row["cycles"]:
-            return [f"{row['cycles'] / 1e6:.1f}", f"{row['assumed'] / row['cycles']:.0%}"]
-        return [f"{row['bytes'] / 1e9:.1f}", f"{row['kernels']:,.0f}", f"{row['waits']:.0f}"]
-
-    more = ["million cycles", "assumed"] if "TPU" in device else ["GB", "kernels", "host waits"]
-    lines = [[device, *SOLVERS, *more], ["---", *["--:"] * (len(SOLVERS) + len(more))]]
-    for name in (name for name in WORKLOADS if (name, "jaxcomp") in found):
-        times = [time(found.get((name, solver))) for solver in SOLVERS]
-        lines.append([name, *times, *parts(found[name, "jaxcomp"])])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerators", description=__doc__)
     parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=WORKLOADS)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    parser.add_argument("--output", type=Path, default=Path(__file__).with_name("estimates.json"))
+    parser.add_argument("--output", type=Path, default=FILE)
     given = parser.parse_args()
 
     known = json.loads(given.output.read_text())["estimates"] if given.output.exists() else []
