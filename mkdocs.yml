@@ -24,6 +24,9 @@ plugins:
             extensions: [docs/hooks/docstrings.py]
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+            # Whatever the reference shows is kept for good, so internal members stay out.
+            filters: ["!^_", "!^(coarsen|linearize|nonconvex|smooth_with_aux|zero)$"]
+            inherited_members: [decision_function, fit, predict, predict_log_proba, predict_proba]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

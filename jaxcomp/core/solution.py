@@ -18,6 +18,9 @@ from jaxcomp.core.tree import PyTree
 class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares with these.
 
+    The members are `CONVERGED`, `MAX_STEPS`, `STALLED`, `LINE_SEARCH_FAILED`, `NON_FINITE`,
+    `INVALID_INPUT`, `NO_MINIMUM` and `INFEASIBLE`, numbered from zero.
+
     >>> Status.CONVERGED.advice
     'The tolerance was met.'
     """
