@@ -58,8 +58,9 @@ def minimize(
         args: further arguments of f. New values of the same shape do not recompile. A SciPy
             sparse matrix arrives as a BCOO one.
         method: the method; `None` picks the fastest that is safe for a nonconvex f.
-        metric: the diagonal of the paper's B, shaped like x. If it is `None`, the default method
-            and `ProxNewton` measure one, and the others use the identity.
+        metric: a positive scale for each variable, such as the diagonal of f's Hessian; steps are
+            divided by it. It is the paper's B. If it is `None`, the default method and
+            `ProxNewton` measure one, and the others use the identity.
         has_aux: f also returns something to report at the solution.
         tol: how near φ must be to a local minimum, relative to |φ|, whatever the units of each
             variable. `None` is 1e-8 in float64 and 4e-6 in float32.

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcomp.core import inputs
 from jaxcomp.core.solution import Solution, Status, describe_statuses
-from jaxcomp.linear_model.solution import LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import GLMPath, LassoPath, LassoSolution
 
 try:
     from matplotlib import pyplot, ticker
@@ -87,25 +87,29 @@ def convergence(
 
 
 def path(
-    solution: LassoPath, *, names: Sequence[str] | None = None, ax: Axes | None = None
+    solution: LassoPath | GLMPath, *, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw each coefficient of a `lasso_path` against lam, and return the axes.
+    """Draw each coefficient of a path against lam or the penalty's scale, and return the axes.
 
     Coefficients that are always zero are left out, complex ones are drawn as moduli, and a dotted
     line marks each point that did not converge. With a weight for each column there is no one lam,
     so the points are numbered instead.
 
     Args:
-        solution: what `lasso_path` returned.
+        solution: what `lasso_path` returned, or `glm_path` for a single output.
         names: a name for each column. The legend has the ten that reach the largest size.
         ax: the axes to draw on; `None` makes a new figure.
     """
-    if not isinstance(solution, LassoPath):
-        raise TypeError(f"solution must come from lasso_path, got {type(solution).__name__}")
+    if not isinstance(solution, LassoPath | GLMPath):
+        kind = type(solution).__name__
+        raise TypeError(f"solution must come from lasso_path or glm_path, got {kind}")
     _require_concrete("solution", solution)
-    coefficients, lams = np.asarray(solution.x), np.asarray(solution.lams)
+    weight, lams = (
+        ("lam", solution.lams) if isinstance(solution, LassoPath) else ("scale", solution.scales)
+    )
+    coefficients, lams = np.asarray(solution.x), np.asarray(lams)
     if coefficients.ndim != 2:
-        raise ValueError("solution is a batch of paths: pick one with jax.tree.map")
+        raise ValueError("solution is a batch of paths, or has several outputs: pick one first")
     labels = None if names is None else list(map(str, names))
     if labels is not None and len(labels) != coefficients.shape[1]:
         raise ValueError(f"names must have {coefficients.shape[1]} entries, got {len(labels)}")
@@ -128,7 +132,7 @@ def path(
         ax.axvline(place, color="0.4", linestyle=":", label=None if index else "not converged")
 
     ax.set_ylabel("|coefficient|" if is_complex else "coefficient")
-    ax.set_xlabel("lam" if lams.ndim == 1 else "point of the path")
+    ax.set_xlabel(weight if lams.ndim == 1 else "point of the path")
     if lams.ndim == 1:
         if np.all(lams > 0):
             ax.set_xscale("log")

@@ -21,6 +21,11 @@ class Docstrings(griffe.Extension):
             text = re.sub(r"(?m)^    (\w+(?:, \w+)+):(.*(?:\n {8}.*)*)", _one_each, text)
             obj.docstring.value = text + (f"\n```pycon{mark}{example}\n```" if mark else "")
 
+    def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
+        # A field's `static(default=...)` stands for that default, or for none.
+        if isinstance(attr.value, griffe.ExprCall) and str(attr.value.function) == "static":
+            attr.value = next((argument.value for argument in attr.value.arguments), None)
+
     def on_class_instance(self, *, cls: griffe.Class, **_: Any) -> None:
         # `Struct` makes a dataclass of each subclass, which reading the source does not show.
         is_record = cls.bases and not cls.path.startswith("jaxcomp.sklearn")

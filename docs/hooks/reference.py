@@ -7,6 +7,10 @@ from mkdocs.structure.files import File, Files
 
 import jaxcomp as jc
 
+NOTE = """
+The examples on this page assume `import jax.numpy as jnp` and `from {} import *`. Numbers such as (4.9),
+and symbols such as B and ρ, are those of [Nesterov's paper](../paper.md).
+"""
 MODULES = ("prox", "losses", "optax", "sklearn", "plot", "problems")
 
 
@@ -20,7 +24,7 @@ def _page_of(value: Any) -> str:
 
 def _entries(module: Any, names: list[str]) -> str:
     """Functions come before classes."""
-    text = ""
+    text = NOTE.format(module.__name__)
     for name in sorted(names, key=lambda name: (name[0].isupper(), name)):
         value = getattr(module, name)
         text += f"\n::: {value.__module__}.{value.__qualname__}\n"
