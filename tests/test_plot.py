@@ -134,3 +134,10 @@ for name in ("sklearn", "plot"):
 def test_optional_modules_load_on_demand():
     output = subprocess.check_output([sys.executable, "-c", WITHOUT_EXTRAS], text=True)
     assert "extra `sklearn`" in output and "extra `plot`" in output
+
+
+def test_a_glm_path_is_drawn_against_its_scales(ax):
+    fields = dict.fromkeys(jc.GLMPath.__dataclass_fields__)
+    fields |= {"x": np.array([[0.0], [3.0]]), "scales": np.array([2, 1]), "status": np.zeros(2)}
+    jc.plot.path(jc.GLMPath(**fields), ax=ax)
+    assert ax.get_xlabel() == "scale" and ax.lines[-1].get_xydata().tolist() == [[1, 3], [2, 0]]

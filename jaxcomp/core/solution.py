@@ -46,7 +46,8 @@ _ADVICE = {
         "The step limit came first: raise max_steps, loosen tol, or use the default method."
     ),
     Status.STALLED: (
-        "Rounding allows no more progress: use float64, loosen tol, or use the default method."
+        "Rounding allows no more progress: use float64 or loosen tol. If you chose a method, try "
+        "the default."
     ),
     Status.LINE_SEARCH_FAILED: (
         "No step size gave descent: check that f is smooth (abs, max and ReLU are not; such a term "

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -238,6 +239,8 @@ def _count_groups(groups: PyTree, weight: Any) -> tuple[PyTree, int]:
     if not inputs.is_numeric(weight) or jnp.ndim(weight) > 1:
         raise ValueError("weight must be a scalar or a vector with an entry for each label")
     if jnp.ndim(weight) == 1:
+        if not inputs.is_traced(groups) and len(weight) == tree.size(groups):
+            _warn_of_spare_weights(leaves, len(weight))
         return groups, len(weight)
     if inputs.is_traced(groups):
         return groups, tree.size(groups)
@@ -245,6 +248,14 @@ def _count_groups(groups: PyTree, weight: Any) -> tuple[PyTree, int]:
     # Renumbering keeps memory independent of how large the labels are.
     used = np.unique(np.concatenate([np.ravel(np.asarray(leaf)) for leaf in leaves]))
     return jax.tree.map(lambda g: np.searchsorted(used, np.asarray(g)), groups), len(used)
+
+
+def _warn_of_spare_weights(labels: list[Any], count: int) -> None:
+    """A weight for each entry, as `l1` takes, would be read as one for each label."""
+    top = max(int(np.max(np.asarray(leaf), initial=-1)) for leaf in labels)
+    if top < count - 1:
+        message = f"weight has {count} entries, but label g takes weight[g] and none is above {top}"
+        warnings.warn(message, stacklevel=4)
 
 
 def sparse_group_lasso(

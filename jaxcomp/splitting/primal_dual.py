@@ -98,7 +98,10 @@ def step(split: Split, state: SplitState) -> SplitState:
     blur = 64 * tree.epsilon(x) * (tree.norm(x) + tau * tree.norm(old.oracle.grad))
     curvature = tree.norm(turn) / (tree.norm(move) + blur)
     finite = tree.all_finite((new.oracle.f, tree.total(y))) & ~jnp.isnan(tree.norm(turn))
-    accepted = finite & ~(curvature * tau > 1.9)
+    # A step that lands beside a pole of f throws x far away, where f may be flat again. Only the
+    # forces at the block's ends then show it: they are far too weak for such a move.
+    reach = tree.norm(old.x) + BLOCK * tau * (_force(steps, old) + _force(steps, new))
+    accepted = finite & ~(curvature * tau > 1.9) & ~(tree.norm(move) > 4 * reach)
     raised = jnp.maximum(4 / tau, jnp.where(finite, jnp.minimum(curvature, 1e3 / tau), 0))
     return state.replace(
         point=tree.where(accepted, new, old),
@@ -107,6 +110,12 @@ def step(split: Split, state: SplitState) -> SplitState:
         counts=state.counts.plus(f=BLOCK + 1, grad=BLOCK + 1, prox=BLOCK),
         steps=tree.where(accepted, _balanced(split, steps, new), steps),
     )
+
+
+def _force(steps: Steps, point: Iterate) -> Array:
+    """About ‖∇f‖ + Σ ‖Kᵢ‖·‖yᵢ‖."""
+    pulls = jnp.stack(list(map(tree.norm, point.y))) * steps.norms**0.5
+    return tree.norm(point.oracle.grad) + jnp.sum(pulls)
 
 
 def _balanced(split: Split, steps: Steps, point: Iterate) -> Steps:

@@ -134,6 +134,8 @@ class SmallBound(StoppingRule):
         check, done = control.when(self._is_due(state, memo), test, (untested, no))
         scale = now.size + now.force
         near = (now.error <= eps ** (1 / 3)) & (now.slope <= eps ** (1 / 3) * scale)
+        # Far enough away, any slope is within the rounding of x.
+        near &= (now.value <= memo.first_value) | (check.residual < abs(now.value))
         stuck = memo.idle > jnp.where(near, *_PATIENCE)
         far = (tree.norm(state.x) > _RUNAWAY * memo.first_norm) & (now.value < memo.first_value)
         refuted = control.when(

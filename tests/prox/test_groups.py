@@ -69,3 +69,8 @@ def test_derivatives_match_finite_differences(rng):
     (_, reverse), forward = derivatives(0.0)
     assert_allclose(forward, (ahead - behind) / 2e-6, rtol=1e-7)
     assert_allclose(reverse, forward[0], rtol=1e-12)
+
+
+def test_a_weight_for_each_entry_in_place_of_each_group_warns():
+    with pytest.warns(UserWarning, match="weight has 4 entries"):
+        prox.group_lasso([1.0, 1.0, 5.0, 5.0], groups=[0, 0, 1, 1])

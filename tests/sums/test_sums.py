@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_breast_cancer
 
 import jaxcomp as jc
 from jaxcomp import prox
@@ -276,3 +277,16 @@ def test_the_ready_made_penalties(rng):
     assert_allclose(anisotropic, 2 * np.sum(np.abs(jumps[::2])))
     assert prox.trend_filter(1.0, 3).value(np.arange(9.0) ** 3) == 0
     assert_allclose(prox.trend_filter(2.0, 0, axis=1).value(volume), 2 * np.sum(abs(jumps[1])))
+
+
+@slow
+def test_a_step_beside_a_pole_does_not_throw_x_away(dtype):
+    """`slogdet` is finite on the edge of the cone, with a huge slope. φ starts at 30."""
+    S = np.corrcoef(load_breast_cancer().data.T).astype(dtype)
+    penalties = [prox.l1(0.1 * (1 - np.eye(30))), prox.psd_cone()]
+
+    def f(P):
+        return jnp.sum(S * P) - jnp.linalg.slogdet(P)[1]
+
+    solution = jc.minimize(f, np.eye(30, dtype=dtype), penalties, max_steps=150)
+    assert 1.29 < solution.value < 5 and solution.status != jc.Status.STALLED
