@@ -141,9 +141,13 @@ def _contest(work: Workload, quick: bool) -> timing.Contest:
         least = work.values(best)
         return float(np.max(work.values(fits) - least) / np.max(work.values(0 * best) - least))
 
+    patience = 8.0 if work.loss == "multinomial" else 2.0  # Its only peer is slow.
+
     def entries() -> Iterator[timing.Entry]:
         yield timing.Entry("jaxcomp", solve, first=exact()[0])
-        yield from (timing.Entry(*peer, patience=2.0) for peer in (() if quick else peers(work)))
+        yield from (
+            timing.Entry(*peer, patience=patience) for peer in (() if quick else peers(work))
+        )
 
     return timing.Contest(work.name, entries(), error, 1e-6)
 

@@ -20,7 +20,8 @@ def entry(name: str, workload: Workload) -> timing.Entry:
     """One of `SOLVERS` on one workload."""
     solver, target = SOLVERS[name], TARGETS[workload.b.dtype.name]
     ladder = solver.ladder or [rung for rung in timing.LADDER if 0.9e-4 <= rung / target <= 1.1e3]
-    return timing.Entry(name, solver.adapter(workload), ladder, 8.0 if name == "jaxopt" else 1.0)
+    patience = 8.0 if name == "jaxopt" else 2.0 if workload.kind == "path" else 1.0
+    return timing.Entry(name, solver.adapter(workload), ladder, patience)
 
 
 def _entries(name: str, workload: Workload) -> Iterator[timing.Entry]:

@@ -113,7 +113,8 @@ def lars(workload: Workload) -> Solve:
         knots, _, x = lars_path(A, b, return_path=workload.kind == "path", **options)
         if workload.kind != "path":
             return unit * x
-        return unit * make_interp_spline(knots[::-1], x.T[::-1], k=1)(alphas / unit)
+        knots, places = np.unique(knots, return_index=True)
+        return unit * make_interp_spline(knots, x.T[places], k=1)(alphas / unit)
 
     return solve
 

@@ -143,9 +143,13 @@ def _contest(work: Workload, quick: bool) -> timing.Contest:
             raise RuntimeError(f"a solver went below the reference for {work.name}")
         return excess
 
+    patience = 3.0 if work.spectrum is None else 8.0
+
     def entries() -> Iterator[timing.Entry]:
         yield timing.Entry("jaxcomp", solve, patience=5.0, first=exact()[0])
-        yield from (timing.Entry(*peer, patience=3.0) for peer in (() if quick else peers(work)))
+        yield from (
+            timing.Entry(*peer, patience=patience) for peer in (() if quick else peers(work))
+        )
 
     return timing.Contest(work.name, entries(), error, work.accuracy)
 

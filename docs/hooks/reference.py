@@ -7,10 +7,8 @@ from mkdocs.structure.files import File, Files
 
 import jaxcomp as jc
 
-NOTE = """
-The examples on this page assume `import jax.numpy as jnp` and `from {} import *`. Numbers such as (4.9),
-and symbols such as B and ρ, are those of [Nesterov's paper](../paper.md).
-"""
+NOTE = "\nThe examples here assume `import jax.numpy as jnp` and `from {} import *`.\n"
+PAPER = "Numbers such as (4.9), and symbols such as B, are those of [the paper](../paper.md)."
 MODULES = ("prox", "losses", "optax", "sklearn", "plot", "problems")
 
 
@@ -37,7 +35,7 @@ def on_files(files: Files, config: Any) -> Files:
     pages = {}
     for title in ("Solvers", "Results", "Methods"):
         names = [name for name in own if _page_of(getattr(jc, name)) == title]
-        pages[title.lower()] = f"# {title}\n\nEach is `jc.<name>`.\n{_entries(jc, names)}"
+        pages[title.lower()] = f"# {title}\n\nEach is `jc.<name>`. {PAPER}\n{_entries(jc, names)}"
     for name in MODULES:
         module = getattr(jc, name)
         pages[name] = f"# jc.{name}\n\n{module.__doc__}\n{_entries(module, module.__all__)}"
