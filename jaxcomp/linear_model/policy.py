@@ -111,9 +111,10 @@ def first_mode(model: Model) -> Array:
 
 
 def active_set_columns(model: Model, slots: int) -> int:
-    """Its working set. Each Newton step weights all of it again, so those take a smaller one."""
-    wanted = ACTIVE_SET_COLUMNS if isinstance(model, Lasso) else min(ACTIVE_SET_COLUMNS, 2 * slots)
-    return min(model.A.shape[1], wanted)
+    """Its working set. A narrow lasso is kept whole, since no Newton step has to weight it."""
+    n = model.A.shape[1]
+    is_whole = isinstance(model, Lasso) and n <= ACTIVE_SET_COLUMNS
+    return n if is_whole else min(n, ACTIVE_SET_COLUMNS, 2 * slots)
 
 
 def active_set_slots(model: Model, in_batch: bool) -> int:
