@@ -15,6 +15,7 @@ from scipy import optimize
 import jaxcomp as jc
 from jaxcomp.core.metric import Metric
 from jaxcomp.methods.lbfgs import Memory, Step
+from tests.common import by_precision
 
 
 def least_squares(x, A, b, constant=0.0):
@@ -90,6 +91,23 @@ def test_is_the_default_and_needs_few_gradients(rng):
     np.testing.assert_array_equal(default.x, named.x)
     np.testing.assert_allclose(default.x, x, atol=1e-5)
     assert default.counts.grad <= 100
+
+
+@pytest.mark.parametrize(
+    ("penalty", "n"), [(jc.prox.l2_ball(1.0), 4), (jc.prox.simplex(), 100)], ids=["ball", "simplex"]
+)
+def test_rounding_at_the_answer_does_not_delay_the_end(penalty, n, rng, dtype):
+    """A batch waits for its slowest member, so a rare delay is a common one."""
+
+    def nearest(target):
+        return jc.minimize(lambda x: jnp.sum((x - target) ** 2), jnp.zeros_like(target), penalty)
+
+    targets = 3 * rng.normal(size=(150_000 // n, n)).astype(dtype)
+    found = jax.jit(lambda targets: jax.lax.map(nearest, targets))(targets)
+    assert found.converged.all()
+    assert np.max(found.counts.grad + found.counts.hessian) < 300
+    projections = jax.vmap(lambda target: penalty.prox(target, 1.0))(targets)
+    np.testing.assert_allclose(found.x, projections, atol=by_precision(dtype, 1e-5, 1e-8))
 
 
 def test_a_constant_that_hides_every_change_in_f_costs_nothing(rng, dtype):

@@ -69,7 +69,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
     """Minimise ½⟨K·u, u⟩ − ⟨rhs, u⟩ with at most `limit` products."""
     eps, length = tree.epsilon(rhs), tree.norm(rhs)
     noise = system.noise + eps**0.5 * length
-    precondition, escape, indefinite, flat_slope = _preconditioner(system, rhs, noise)
+    precondition, escape, indefinite, flat_slope, blur = _preconditioner(system, rhs, noise)
 
     def worst(residual: PyTree) -> Array:
         floor = eps * tree.max_abs(system.sizes) + jnp.finfo(length.dtype).tiny ** 0.5
@@ -94,7 +94,7 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
         residual = tree.add_scaled(run.residual, -alpha, image)
         z = precondition(residual)
         new = tree.inner(residual, z)
-        small = new <= system.forcing**2 * energy
+        small = new <= jnp.maximum(system.forcing**2 * energy, blur)
         if system.matrix is None:
             small |= tree.norm(residual) <= system.enough
         small &= worst(residual) <= allowed
@@ -124,15 +124,14 @@ def solve(system: System, rhs: PyTree, limit: Array) -> Run:
 
 def _preconditioner(
     system: System, rhs: PyTree, noise: Array
-) -> tuple[Product, PyTree, Array, Array]:
-    """The preconditioner; and if K is known, a way off a saddle, `indefinite` and `flat_slope`."""
+) -> tuple[Product, PyTree, Array, Array, Array]:
+    """The preconditioner; if K is known, a way off a saddle, `indefinite`, `flat_slope`, `blur`.
+
+    Ignored slopes stay in the residual. `blur` is the energy that their rounding keeps giving it.
+    """
     if system.matrix is None:
-        return (
-            lambda r: tree.multiply(r, system.weights),
-            tree.zeros_like(rhs),
-            jnp.asarray(False),
-            jnp.zeros_like(noise),
-        )
+        zero, zeros, no = jnp.zeros_like(noise), tree.zeros_like(rhs), jnp.asarray(False)
+        return lambda r: tree.multiply(r, system.weights), zeros, no, zero, zero
     flat, restore = tree.ravel(rhs)
     values, vectors = jnp.linalg.eigh(system.matrix)
     eps = tree.epsilon(flat)
@@ -155,4 +154,6 @@ def _preconditioner(
         jnp.linalg.norm(inverse * slopes) < system.kick / 16
     )
     escape = jnp.where(saddle, jnp.where(slopes[0] < 0, -system.kick, system.kick), 0)
-    return precondition, restore(escape * vectors[:, 0]), (values[0] < 0) & ~is_flat[0], flat_slope
+    indefinite = (values[0] < 0) & ~is_flat[0]
+    blur = (4 * eps * jnp.max(jnp.where(ignored, abs(slopes), 0))) ** 2 * jnp.sum(inverse)
+    return precondition, restore(escape * vectors[:, 0]), indefinite, flat_slope, blur

@@ -186,7 +186,9 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
         system.enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
     )
     done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
-    solved, total = (tau == 1) & done & ~now.cut, now.gain + tau * (2 - tau) * gain
+    # At a minimum, rounding alone can point off the piece. The search then stops short of a trifle.
+    trifle = (tau > 0) & (remaining == 0) & (gain <= request.tol * request.level)
+    solved, total = ((tau == 1) | trifle) & done & ~now.cut, now.gain + tau * (2 - tau) * gain
     probing = solved & (total <= request.tol * request.level) & (tree.max_abs(idle) > 0)
     probing &= ~now.probing & (H.matrix is None)
     return now.replace(

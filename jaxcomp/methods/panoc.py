@@ -43,7 +43,8 @@ class Schedule(Struct):
         gain = jnp.where(state.accepted, -state.change, 0)
         won = was_newton & state.accepted & (gain > self.rate * self.cost.astype(gain.dtype))
         rate = jnp.where(was_newton, self.rate, self.rate + (gain - self.rate) / 8)
-        brisk = state.accepted & (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
+        # The rate also falls while x stands still.
+        brisk = (gain != 0) & (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
         return self.replace(
             wait=jnp.where(won, 0, jnp.where(brisk, self.run, self.wait - state.accepted)),
             rate=rate,
