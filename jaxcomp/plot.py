@@ -104,10 +104,10 @@ def path(
         kind = type(solution).__name__
         raise TypeError(f"solution must come from lasso_path or glm_path, got {kind}")
     _require_concrete("solution", solution)
-    weight, lams = (
+    weight, grid = (
         ("lam", solution.lams) if isinstance(solution, LassoPath) else ("scale", solution.scales)
     )
-    coefficients, lams = np.asarray(solution.x), np.asarray(lams)
+    coefficients, lams = np.asarray(solution.x), np.asarray(grid)
     if coefficients.ndim != 2:
         raise ValueError("solution is a batch of paths, or has several outputs: pick one first")
     labels = None if names is None else list(map(str, names))
