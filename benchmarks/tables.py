@@ -30,6 +30,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1
 
 def figure(value: float) -> str:
     """Two digits, or all of a larger number's."""
+    if 0 < value < 0.005:
+        return "< 0.01"
     return (
         f"{value:,.0f}" if value >= 9.95 else f"{value:.1f}" if value >= 0.995 else f"{value:.2f}"
     )
