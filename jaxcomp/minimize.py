@@ -20,6 +20,7 @@ from jaxcomp.splitting.arguments import (
     as_given,
     explain_invalid_sum,
     multipliers_by_term,
+    on_span,
 )
 from jaxcomp.splitting.solve import solve_sum
 from jaxcomp.splitting.stopping import SmallBound
@@ -97,7 +98,7 @@ def minimize(
     if isinstance(psi, Sum):
         _refuse_for_a_sum(method=method, metric=metric, optimal_value=optimal_value)
         bound = inputs.with_float_scalars(SmallBound(tol, atol))
-        solution = staging.run(solve_sum, problem, x0, starts, (bound, options), solver)
+        solution = staging.run(solve_sum, on_span(problem), x0, starts, (bound, options), solver)
         explain_invalid_sum(problem, x0, solution.status)
     else:
         method = Panoc() if method is None else method

@@ -61,6 +61,11 @@ class Penalty(Checked):
         """
         return diagonal if self.separable else tree.max_abs(diagonal)
 
+    @staticmethod
+    def _onto_span(x: PyTree) -> PyTree:
+        """A linear projection that leaves Ψ's domain exactly as it is."""
+        return x
+
 
 class Weighable(Penalty):
     """A penalty whose prox takes any diagonal metric."""

@@ -244,6 +244,10 @@ class PsdCone(Penalty):
         common.scalar_step("psd_cone", step, v)
         return _each_matrix("psd_cone", _onto_psd_cone, v, square=True)
 
+    @staticmethod
+    def _onto_span(x: PyTree) -> PyTree:
+        return _each_matrix("psd_cone", lambda m: m / 2 + _adjoint(m) / 2, x, square=True)
+
 
 def nuclear(weight: Scalar = 1.0) -> Penalty:
     """weight·Σ σᵢ(x), the sum of a matrix's singular values, which favours low rank.

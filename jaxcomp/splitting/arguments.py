@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.penalty import Sum
@@ -37,6 +38,15 @@ def multipliers_by_term(multipliers: Any, penalty: Any, arranged: Arranged | Non
     }
     count = len(arranged.penalty.terms) if isinstance(arranged.penalty, Sum) else 0
     return tuple(map(by_place.get, range(count)))
+
+
+def on_span(problem: Problem) -> Problem:
+    """f without its curvature in directions that x never takes. If negative, that upsets ADMM."""
+    split = Split(problem)
+    if not split.has_own_term:
+        return problem
+    project = split.terms[0].penalty._onto_span
+    return problem.replace(f=Partial(lambda f, x, *args: f(project(x), *args), problem.f))
 
 
 def as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolution:

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_breast_cancer
+from sklearn.covariance import graphical_lasso
+from sklearn.datasets import load_breast_cancer, load_wine
 
 import jaxcomp as jc
 from jaxcomp import prox
@@ -180,6 +181,26 @@ def test_a_nonconvex_f_leaves_a_saddle_and_ends_at_a_minimum(dtype):
     solution = jc.minimize(rosenbrock, dtype([-1.2, 1]), left)
     assert solution.converged
     assert_allclose(solution.x, [0.5, 0.25], atol=1e-4)
+
+
+@slow
+def test_a_graphical_lasso_whose_f_is_convex_only_on_symmetric_matrices(dtype):
+    S, eye = np.corrcoef(load_wine().data.T), np.eye(13, dtype=dtype)
+
+    def fit(weight):
+        def f(T):
+            return jnp.sum(S.astype(dtype) * T) - jnp.linalg.slogdet(T)[1]
+
+        solution = jc.minimize(f, eye, [prox.psd_cone(), prox.l1(weight * (1 - eye))])
+        return jnp.trace(solution.x), solution
+
+    def reference(weight):
+        return graphical_lasso(S, weight, tol=1e-10, enet_tol=1e-12, max_iter=1000)[1]
+
+    slope, solution = jax.grad(fit, has_aux=True)(dtype(0.1))
+    assert solution.converged
+    assert_allclose(solution.x, reference(0.1), atol=by_precision(dtype, 1e-2, 1e-4))
+    assert_allclose(slope, np.trace(reference(0.10001) - reference(0.09999)) / 2e-5, rtol=1e-2)
 
 
 @slow
