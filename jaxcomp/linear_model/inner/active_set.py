@@ -105,8 +105,8 @@ def solve(
 
         drift = active.apply(drift_of, active.column, active.x, active.sign)
         error = active.largest(lambda _, j, drift: abs(drift) * get(data.unit, j), drift)
-        # An inverse that rounding has spoilt leaves more error than there is violation to cure.
-        near_rounding = ~(_score(jnp.max(keys)) > jnp.maximum(100, error))
+        # An inverse that rounding has spoilt leaves errors as large as what lets a column enter.
+        near_rounding = ~(_score(jnp.max(keys)) > jnp.maximum(100, error / _SHARE))
         return c, keys, drift, error > 2, noisy + jnp.int32(near_rounding)
 
     def is_coarse(active: ActiveSet) -> Array:
