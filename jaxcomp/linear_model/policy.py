@@ -135,6 +135,16 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
     return (1 if model.is_convex else 20) * (40 + jnp.minimum(steps, 1e6).astype(np.int32))
 
 
+def qr_break_even(model: Model, support: Array) -> Array:
+    """The same for `qr`. It takes no working set, so on a large problem it is the last resort."""
+    return _qr_cost(support) if is_small(model) else jnp.int32(LAST_RESORT)
+
+
+def _qr_cost(support: Array) -> Array:
+    """In steps of FISTA. It takes a little over one for each column, and each costs a few."""
+    return 128 + 4 * support
+
+
 def minds_ties(model: Model) -> bool:
     """Whether `qr` is cheap enough to decide on a column that is about to enter or leave."""
     return max(model.A.shape) <= 512
@@ -223,10 +233,7 @@ def can_restart(model: Model, x: Array, steps_left: Array) -> Array:
 
 
 def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:
-    """Whether blocks that shrink the violation by exp(−`rate`) a step will cost more than `qr`.
-
-    It takes a little over a step for each column, and each costs a few of FISTA's.
-    """
+    """Whether blocks that shrink the violation by exp(−`rate`) a step will cost more than `qr`."""
     to_go = jnp.log(certificate.violation / certificate.noise)
-    left = 128 + 4 * support - steps
+    left = _qr_cost(support) - steps
     return (left <= 0) | (to_go > rate * left.astype(rate.dtype))

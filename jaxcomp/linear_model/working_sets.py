@@ -53,12 +53,16 @@ class OnCPU(Engine):
 
         slots = policy.active_set_slots(model, in_batch) if policy.has_active_set(model) else 0
         possible = (support < slots) & (state.mode <= ACTIVE_SET)
+        steps, bound = state.work.steps, policy.support_bound(model, state.x)
+        # FISTA may keep more columns than there are slots, when the solution has far fewer.
+        crowded = (bound < slots) & ~possible & (state.mode < QR)
         allowance = policy.break_even(model, support, jnp.asarray(sizes)[level])
-        steps, fits = state.work.steps, policy.support_bound(model, state.x) < slots
+        allowance = jnp.where(crowded, policy.qr_break_even(model, bound), allowance)
         asked = (state.mode == QR) & policy.affords_qr(model, state.certificate, steps)
-        by_qr = fits & (asked | ((state.mode < QR) & ~possible & (steps > policy.LAST_RESORT)))
+        by_qr = (asked & (bound < slots)) | (crowded & (steps >= allowance))
         exact = by_qr | (possible & ((state.mode == ACTIVE_SET) | (steps >= allowance)))
         budget = jnp.where(possible, allowance - steps, 200 + steps)
+        budget = jnp.where(crowded, jnp.minimum(budget, allowance - steps), budget)
         work = self.budget(state, jnp.where(exact, 2**30, budget))
 
         solvers: list[Callable[[], Pass]] = [

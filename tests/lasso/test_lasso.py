@@ -182,8 +182,9 @@ def test_working_sets_grow_to_the_generators_optimum(support, dtype):
 
 @pytest.mark.slow
 def test_correlated_columns_cost_few_steps(rng):
-    """FISTA alone needs tens of thousands here. With 2100 rows the Gram matrix is used."""
-    for m, n in [(400, 1500), (2100, 40)]:
+    """FISTA alone needs tens of thousands here, and on some draws it keeps more columns than there
+    are rows. With 2100 rows the Gram matrix is used."""
+    for m, n in [(400, 1500)] * 5 + [(2100, 40)]:
         A = np.cumsum(np.cumsum(rng.normal(size=(m, n)), axis=1), axis=1)
         b = A[:, ::7] @ rng.normal(size=-(-n // 7)) + rng.normal(size=m)
         lam = np.max(abs(b @ A)) / 1e4
