@@ -93,6 +93,7 @@ def test_is_the_default_and_needs_few_gradients(rng):
     assert default.counts.grad <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "n"), [(jc.prox.l2_ball(1.0), 4), (jc.prox.simplex(), 100)], ids=["ball", "simplex"]
 )

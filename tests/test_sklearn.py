@@ -245,6 +245,7 @@ def test_centred_operator_is_the_centred_matrix(rng):
     ],
 )
 @pytest.mark.filterwarnings("ignore:'C' was deprecated:FutureWarning")
+@pytest.mark.slow
 def test_logistic_is_scikit_learns(data, options, dtype):
     features, y = scale(data[0]), data[1]
     options = {"C": 0.05, "l1_ratio": 1.0} | options
