@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(if $(CASES),--cases $(CASES))
 
 # The TPU and GPU compilers need Python 3.12 or later. libtpu would look for a cloud's metadata
 # service without these variables, so it also runs without a network where that is allowed.

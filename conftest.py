@@ -1,6 +1,8 @@
 """Settings and fixtures shared by the tests and the doctests."""
 
+import collections
 import os
+import random
 
 import jax
 import jaxlib
@@ -29,8 +31,27 @@ if jaxlib.__version__.startswith("0.10."):
     )
 
 
-def pytest_collection_modifyitems(items):
-    """A file goes to one worker, so the longest go first."""
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="run at most so many cases of each test")
+
+
+def beyond(cases, items):
+    """What a fixed sample of each test's cases leaves out. The manual and releases stay whole."""
+    grids = collections.defaultdict(list)
+    for item in items:
+        if not item.nodeid.startswith(("tests/test_manual.py", "tests/released/")):
+            grids[item.nodeid.partition("[")[0]].append(item)
+    for name, grid in grids.items():
+        yield from random.Random(name).sample(grid, len(grid))[cases:]
+
+
+@pytest.hookimpl(trylast=True)  # After `-m` has chosen.
+def pytest_collection_modifyitems(config, items):
+    if cases := config.getoption("--cases"):
+        left_out = set(beyond(cases, items))
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
+    # A file goes to one worker, so the longest go first.
     longest = ("test_manual.py", "test_hard_cases.py", "test_own_units.py", "test_glm.py")
     items.sort(key=lambda item: item.path.name not in longest)
 
