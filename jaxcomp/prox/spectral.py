@@ -26,6 +26,10 @@ def _adjoint(matrix: Array) -> Array:
     return jnp.conj(matrix.mT)
 
 
+def _hermitian_part(matrix: Array) -> Array:
+    return matrix / 2 + _adjoint(matrix) / 2
+
+
 def _diagonal(entries: Array, like: Array) -> Array:
     return jnp.diag(entries).astype(like.dtype)
 
@@ -152,12 +156,12 @@ def _nuclear_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @jax.jit
 def _onto_psd_cone(matrix: Array) -> Array:
-    matrix = matrix / 2 + _adjoint(matrix) / 2
+    matrix = _hermitian_part(matrix)
     frozen, poison = _finite(matrix)
     values, basis = jnp.linalg.eigh(frozen, symmetrize_input=False)
     values += poison
     exact = matmul(times(jnp.maximum(values, 0)[None, :], basis), _adjoint(basis))
-    exact = jnp.where(values[0] >= 0, matrix, exact / 2 + _adjoint(exact) / 2)
+    exact = jnp.where(values[0] >= 0, matrix, _hermitian_part(exact))
     scale = common.unit(values)
     rotated = times(1 / scale, matmul(matmul(_adjoint(basis), matrix), basis))
     part = times(scale, _positive_part(rotated, values / scale))
@@ -246,7 +250,7 @@ class PsdCone(Penalty):
 
     @staticmethod
     def _onto_span(x: PyTree) -> PyTree:
-        return _each_matrix("psd_cone", lambda m: m / 2 + _adjoint(m) / 2, x, square=True)
+        return _each_matrix("psd_cone", _hermitian_part, x, square=True)
 
 
 def nuclear(weight: Scalar = 1.0) -> Penalty:
