@@ -1,69 +1,101 @@
-# Each target sets up the environment that it needs in $(VENV).
+# Each target runs in $(VENV)-EXTRA, an environment that holds one extra of pyproject.toml and
+# nothing else. JAX='jax[cuda13]' or JAX='jax==0.11.2' installs that JAX there.
 PYTHON ?= python3
 VENV ?= .venv
-BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder $(if $(CASES),--cases $(CASES))
+BIN = $(abspath $(<D))/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+	$(if $(CASES),--cases $(CASES)) $(if $(DEVICE),--device)
 
 # The TPU and GPU compilers need Python 3.12 or later. libtpu would look for a cloud's metadata
 # service without these variables, so it also runs without a network where that is allowed.
 NEW_PYTHON ?= python3.13
-COMPILERS := .venv-compilers
 OFFLINE = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
 	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
-	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(COMPILERS)/bin/python
+	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(BIN)/python
 
-.PHONY: demo test test-slow test-compilers lint site pictures benchmark tables estimates paper notebooks
+# CI runs the first targets. The others take too long, so `make imports` checks their imports.
+RUN := demo device test test-slow test-compilers lint site
+LONG := pictures benchmark tables estimates paper notebooks
+.PHONY: $(RUN) $(LONG) imports $(LONG:%=imports-%) always
+.DEFAULT_GOAL := demo
 
-demo: $(VENV)/.with-sklearn
+demo device paper imports-paper: $(VENV)-demo/.installed
+test test-slow: $(VENV)-test/.installed
+pictures imports-pictures notebooks imports-notebooks: $(VENV)-test/.installed
+benchmark imports-benchmark tables imports-tables: $(VENV)-benchmark/.installed
+test-compilers estimates imports-estimates: $(VENV)-compilers/.installed
+lint: $(VENV)-lint/.installed
+site: $(VENV)-docs/.installed
+
+demo:
 	$(BIN)/python examples/demo.py
 
-test: $(VENV)/.with-test
+device:
+	$(BIN)/python -m benchmarks.device $(ARGS)
+
+test:
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.with-test
+test-slow:
 	$(PYTEST) -m slow
 
-test-compilers: $(COMPILERS)/.installed
+test-compilers:
 	$(OFFLINE) -m pytest -q --noconftest tests/compilers
 
-lint: $(VENV)/.with-lint $(VENV)/.with-test
+lint:
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-site: $(VENV)/.with-docs
+site:
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-pictures: $(VENV)/.with-test
+pictures:
 	for page in docs/tutorial.md docs/jobs/*.md; do \
 		sed -n '/^```python/,/^```$$/{/^```/!p;}' $$page \
-		| (cd docs/pictures && $(abspath $(BIN))/python) || exit; \
+		| (cd docs/pictures && $(BIN)/python) || exit; \
 	done
-	cd docs/pictures && $(abspath $(BIN))/python ../../examples/tune_variation.py
+	cd docs/pictures && $(BIN)/python ../../examples/tune_variation.py
 
-benchmark: $(VENV)/.with-benchmark
+benchmark:
 	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
 
-tables: $(VENV)/.with-test
+tables:
 	$(BIN)/python -m benchmarks.report
 
-estimates: $(COMPILERS)/.installed
+estimates:
 	$(OFFLINE) -m benchmarks.accelerators $(ARGS)
 
-paper: $(VENV)/.with-sklearn
+paper:
 	$(BIN)/python -m benchmarks.paper
 
-notebooks: $(VENV)/.with-test $(VENV)/.with-benchmark
+notebooks:
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-$(COMPILERS)/.installed: pyproject.toml
-	$(NEW_PYTHON) -m venv $(COMPILERS)
-	$(COMPILERS)/bin/python -m pip install --quiet --editable ".[compilers]"
-	touch $@
+imports: $(LONG:%=imports-%)
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+imports-pictures:
+	$(BIN)/python .ci/imports.py docs/tutorial.md docs/jobs/*.md examples/tune_variation.py
 
-$(VENV)/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+imports-benchmark:
+	$(BIN)/python .ci/imports.py $(filter-out %/compatibility.py,$(wildcard benchmarks/*.py))
+
+imports-tables:
+	$(BIN)/python .ci/imports.py benchmarks/report.py
+
+imports-estimates:
+	$(OFFLINE) .ci/imports.py benchmarks/accelerators/*.py benchmarks/lasso_problems.py
+
+imports-paper:
+	$(BIN)/python .ci/imports.py benchmarks/paper/*.py
+
+imports-notebooks:
+	$(BIN)/python .ci/imports.py notebooks/*.ipynb
+	$(BIN)/jupyter execute --version
+
+# Python compiles the few modules that are imported, which is quicker than pip compiling all.
+$(VENV)-compilers/.installed: override PYTHON = $(NEW_PYTHON)
+$(VENV)-%/.installed: pyproject.toml $(if $(JAX),always)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[$*]" $(if $(JAX),"$(JAX)")
 	touch $@

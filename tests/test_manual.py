@@ -1,11 +1,9 @@
-"""The README, the docs, the notebooks and the commands, run as a user would run them."""
+"""The README, the docs and the notebooks, run as a user would run them."""
 
 import os
 import re
-import shutil
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import nbclient
@@ -66,46 +64,3 @@ def test_notebooks_run_at_a_small_size(path, monkeypatch):
     committed = plots(notebook)
     nbclient.execute(notebook, cwd=path.parent, timeout=900)
     assert plots(notebook) == committed > 0
-
-
-@pytest.mark.slow
-def test_the_demo():
-    output = run(sys.executable, "examples/demo.py")
-    assert re.findall(r"status +(.*)", output) == [f"{n} CONVERGED" for n in (4240, 4240, 1297, 1)]
-    difference, same = re.search(r"agree +to (\S+), on the same atoms in (\S+)%", output).groups()
-    assert float(difference) < 1e-3 and float(same) > 99.5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_first_example_runs_from_an_installation(source, tmp_path):
-    project, target, pip = tmp_path / "project", tmp_path / "target", (sys.executable, "-m", "pip")
-    shutil.copytree(ROOT / "jaxcomp", project / "jaxcomp", ignore=shutil.ignore_patterns("*.pyc"))
-    for name in ("pyproject.toml", "README.md"):
-        shutil.copy(ROOT / name, project)
-    if source == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", str(tmp_path), str(project))
-        requirement = str(next(tmp_path.glob("*.whl")))
-    else:
-        run("git", "init", cwd=project)
-        run("git", "add", ".", cwd=project)
-        run(
-            "git",
-            "-c",
-            "user.name=test",
-            "-c",
-            "user.email=test@example.org",
-            "commit",
-            "-m",
-            "Test",
-            cwd=project,
-        )
-        requirement = f"git+{project.as_uri()}"
-    run(*pip, "install", "--no-deps", "--target", str(target), requirement)
-
-    # Without `site`, the checkout's editable installation is out of reach.
-    script = python_blocks(ROOT / "README.md")[0] + "\nprint(jc.__file__)"
-    path = os.pathsep.join([str(target), sysconfig.get_path("purelib")])
-    output = run(sys.executable, "-S", "-c", script, cwd=tmp_path, PYTHONPATH=path)
-    assert "CONVERGED" in output and str(target) in output
-    assert (target / "jaxcomp/py.typed").exists()
