@@ -11,7 +11,7 @@ import pytest
 
 from jaxcomp.core import control, lean, staging
 from jaxcomp.linear_model.batching import rule
-from jaxcomp.operators.dense import Dense
+from tests import coarse_arithmetic
 
 # These need an environment of their own, in which `make test-compilers` runs them.
 collect_ignore = ["tests/compilers"]
@@ -78,15 +78,9 @@ def _release_compiled_programs():
 def platform(request):
     """Which side of every `on_platform` runs: "cpu" or "accelerator".
 
-    The latter also rounds products as a TPU does. "wide" is the same, with each single lasso
+    The latter also computes as coarsely as a TPU does. "wide" is the same, with each single lasso
     solved as a batch of one.
     """
-
-    def rounded_product(self, v, on_left, product=Dense._product):
-        if self.precision is None and v.dtype == np.float32:
-            v, matrix = (jax.lax.reduce_precision(a, 8, 7) for a in (v, self.matrix))
-            self = self.replace(matrix=matrix)
-        return product(self, v, on_left)
 
     def forget():
         jax.clear_caches()
@@ -96,7 +90,7 @@ def platform(request):
         if request.param != "cpu":
             patch.setattr(control, "on_platform", lambda _, other: control.vary_like(other()))
             patch.setattr(lean, "is_eager", lambda _: False)
-            patch.setattr(Dense, "_product", rounded_product)
+            coarse_arithmetic.install(patch)
         if request.param == "wide":
             patch.setattr(rule, "_alone", rule._as_batch)
         forget()

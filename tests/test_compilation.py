@@ -49,6 +49,12 @@ def test_programs_do_not_grow(name, most, most_when_eager, monkeypatch):
     assert operations(name) <= most_when_eager
 
 
+def test_no_call_is_eager_where_arrays_may_be_on_an_accelerator(monkeypatch):
+    assert lean.is_eager(jnp.ones(3))
+    monkeypatch.setattr(jax.extend.backend, "backends", lambda: {"cpu": None, "cuda": None})
+    assert not lean.is_eager(jnp.ones(3))
+
+
 def test_only_a_call_outside_jit_is_eager():
     seen = []
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.backend
 import numpy as np
 
 from jaxcomp.core import control, inputs
@@ -36,8 +37,13 @@ def first(solve: Callable[[Options], T], options: Options, given: PyTree) -> T:
 def is_eager(given: PyTree) -> bool:
     """Whether results are computed at once, on one CPU. Plain `vmap` and `grad` allow that."""
     meshes = control.meshes(given)
-    on_one_cpu = jax.default_backend() == "cpu" and all(mesh.empty for mesh in meshes)
+    # Under `vmap` or `grad` an array does not show its device, which may not be the default one.
+    on_one_cpu = _platforms() == {"cpu"} and all(mesh.empty for mesh in meshes)
     return on_one_cpu and not inputs.is_traced(jax.device_put(INCOMPLETE))
+
+
+def _platforms() -> set[str]:
+    return set(jax.extend.backend.backends())
 
 
 def _is_incomplete(status: Any) -> bool:

@@ -67,11 +67,15 @@ class Problem(Checked):
             precision=_precision_name(precision),
         )
 
+    def products(self) -> contextlib.AbstractContextManager[Any]:
+        """A context in which products that name no precision get this problem's."""
+        if self.precision is None:
+            return contextlib.nullcontext()
+        return jax.default_matmul_precision(self.precision)
+
     def smooth_with_aux(self, x: PyTree) -> tuple[Array, Any]:
         """f(x) in the precision of `x`, and f's auxiliary output or `None`."""
-        with contextlib.ExitStack() as stack:
-            if self.precision is not None:
-                stack.enter_context(jax.default_matmul_precision(self.precision))
+        with self.products():
             output = self.f(x, *self.args)
         if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("f must return a pair (value, aux) when has_aux=True")
@@ -92,8 +96,14 @@ class Problem(Checked):
     def linearize(self, x: PyTree) -> tuple[Array, Callable[[], PyTree]]:
         """f(x), and a function that computes ∇f(x) from the same forward pass."""
         value, pullback = jax.vjp(self.smooth, x)
-        # JAX's gradient of a real function of complex numbers is the conjugate of the ascent.
-        return value, lambda: jax.tree.map(jnp.conj, pullback(jnp.ones_like(value))[0])
+
+        def gradient() -> PyTree:
+            with self.products():  # The backward rule of a `custom_vjp` is traced only now.
+                (cotangent,) = pullback(jnp.ones_like(value))
+            # JAX's gradient of a real function of complex numbers is the conjugate of the ascent.
+            return jax.tree.map(jnp.conj, cotangent)
+
+        return value, gradient
 
     def evaluate(self, x: PyTree) -> Point:
         """f(x) and ∇f(x)."""

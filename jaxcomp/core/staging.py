@@ -45,6 +45,11 @@ def compiled(solver: Callable[..., Any], code: Hashable) -> Callable[..., Any]:
 
 def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -> Any:
     """`solver(problem, x0, *rest)` under `jit`, with everything that varies among its leaves."""
+    with problem.products():  # Custom derivative rules are traced later than their functions.
+        return _run(solver, problem, x0, *rest)
+
+
+def _run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -> Any:
     smooth, parts = Parts((problem.f, problem.args)), Parts(problem.penalty)
     x0, smooth.arrays, parts.arrays = control.on_mesh((x0, smooth.arrays, parts.arrays))
 
@@ -65,10 +70,8 @@ def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) ->
         function, args = smooth.rebuild(control.vary_over(smooth.arrays, axes))
         own = parts.rebuild(control.vary_over(parts.arrays, axes))
         problem = problem.replace(f=function, args=args, penalty=own)
-        return run(solver, problem, control.vary_over(x0, axes), *rest)
-    problem = problem.replace(
-        f=_call, args=(f, smooth.arrays), penalty=penalty, has_aux=True, precision=None
-    )
+        return _run(solver, problem, control.vary_over(x0, axes), *rest)
+    problem = problem.replace(f=_call, args=(f, smooth.arrays), penalty=penalty, has_aux=True)
     return compiled(_with_traced_penalty(solver), jax.tree.structure(problem))(problem, x0, *rest)
 
 

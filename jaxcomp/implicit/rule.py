@@ -62,7 +62,8 @@ def with_tangents(primal: Callable[..., PyTree], rule: Callable[..., PyTree]) ->
     def differentiate(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         parameters, found = primals
         output = function(parameters, found)
-        return output, rule(parameters, tangents[0], found, output)
+        with jax.default_matmul_precision("highest"):  # for products in users' own rules
+            return output, rule(parameters, tangents[0], found, output)
 
     return function
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import xlogy
 
 from jaxcomp.core import inputs
+from jaxcomp.core.elementary import exp, expm1, log, log1p, x_log_x
 from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.tree import Scalar
 
@@ -101,10 +101,10 @@ class Logistic(Family):
         # Each branch is the whole formula, so derivatives of any order hold at z = 0, which `abs`
         # and `maximum` would not give. Neither branch subtracts large numbers.
         margin = jnp.where(z > 0, z, -z)
-        return jnp.log1p(jnp.exp(-margin)) + margin * jnp.where(z > 0, 1 - y, y)
+        return log1p(exp(-margin)) + margin * jnp.where(z > 0, 1 - y, y)
 
     def least(self, y: Array) -> Array:
-        return -xlogy(y, y) - xlogy(1 - y, 1 - y)
+        return -x_log_x(y) - x_log_x(1 - y)
 
     def link(self, mean: Array) -> Array:
         return jnp.log(mean) - jnp.log1p(-mean)
@@ -130,14 +130,14 @@ class Poisson(Family):
         return inputs.finite_non_negative("y", y)
 
     def terms(self, z: Array, y: Array) -> Array:
-        return jnp.exp(z) - y * z
+        return exp(z) - y * z
 
     def least(self, y: Array) -> Array:
-        return y - xlogy(y, y)
+        return y - x_log_x(y)
 
     def excess(self, z: Array, y: Array) -> Array:
-        t = z - jnp.log(jnp.where(y > 0, y, 1))
-        return jnp.where(y > 0, y * (jnp.expm1(t) - t), jnp.exp(z))
+        t = z - log(jnp.where(y > 0, y, 1))
+        return jnp.where(y > 0, y * (expm1(t) - t), exp(z))
 
     def link(self, mean: Array) -> Array:
         return jnp.log(mean)
@@ -150,14 +150,14 @@ class Gamma(Family):
         return inputs.positive("y", y)
 
     def terms(self, z: Array, y: Array) -> Array:
-        return z + y * jnp.exp(-z)
+        return z + y * exp(-z)
 
     def least(self, y: Array) -> Array:
-        return 1 + jnp.log(y)
+        return 1 + log(y)
 
     def excess(self, z: Array, y: Array) -> Array:
-        t = jnp.log(y) - z
-        return jnp.expm1(t) - t
+        t = log(y) - z
+        return expm1(t) - t
 
     def link(self, mean: Array) -> Array:
         return jnp.log(mean)
@@ -178,7 +178,7 @@ class Multinomial(Family):
         return _cross_entropy(z, y)
 
     def least(self, y: Array) -> Array:
-        return -jnp.sum(xlogy(y, y), axis=0, keepdims=True)
+        return -jnp.sum(x_log_x(y), axis=0, keepdims=True)
 
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         _, odds, top, rest = _below_top(z)
@@ -210,7 +210,7 @@ def _below_top(z: Array) -> tuple[Array, Array, Array, Array]:
     Keeping the top's 1 apart keeps the small loss, slope and curvature of a confident sample.
     """
     z = z - lax.stop_gradient(jnp.max(z, axis=0, keepdims=True))
-    odds = jnp.exp(z)
+    odds = exp(z)
     top, rest = (jnp.sum(jnp.where(part, odds, 0), 0, keepdims=True) for part in (z == 0, z != 0))
     return z, odds, top, rest
 
@@ -218,7 +218,7 @@ def _below_top(z: Array) -> tuple[Array, Array, Array, Array]:
 @jax.custom_jvp
 def _cross_entropy(z: Array, y: Array) -> Array:
     z, _, top, rest = _below_top(z)
-    return jnp.log1p(rest + (top - 1)) - jnp.sum(y * z, axis=0, keepdims=True)
+    return log1p(rest + (top - 1)) - jnp.sum(y * z, axis=0, keepdims=True)
 
 
 @_cross_entropy.defjvp

@@ -64,8 +64,7 @@ class Function(Operator):
 
         def apply(x: Array, data: list[Any]) -> Array:
             matvec, args = parts.rebuild(data)
-            with jax.default_matmul_precision("highest"):
-                y = matvec(x, *args)
+            y = matvec(x, *args)
             if not inputs.is_numeric(y) or jnp.ndim(y) != 1:
                 raise ValueError(
                     f"A's function must return a vector, got {jax.tree.map(jnp.shape, y)}"
@@ -75,7 +74,8 @@ class Function(Operator):
             return y.astype(dtype)
 
         x = control.vary_like(np.zeros(operator.size, dtype), b, parts.arrays)
-        traced = Traced.of(apply, x, parts.arrays)
+        with jax.default_matmul_precision("highest"):
+            traced = Traced.of(apply, x, parts.arrays)
         try:
             _transpose.eval_shape(traced, parts.arrays, x)
         except (NotImplementedError, AssertionError) as error:

@@ -184,7 +184,8 @@ class Orthogonal(Rule):
 
     def _apply(self, x: PyTree) -> PyTree:
         if self.function is not None:
-            image = self.function(x)
+            with jax.default_matmul_precision("highest"):
+                image = self.function(x)
             if _dimension(image) != _dimension(x):
                 raise ValueError("transform must return as many real numbers as x holds")
             return jax.tree.map(lambda leaf: inputs.with_precision(leaf, tree.real_dtype(x)), image)

@@ -17,7 +17,7 @@ from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.tree import PyTree, Scalar, matmul
-from jaxcomp.prox import common
+from jaxcomp.prox import common, decompositions
 from jaxcomp.prox.common import number, polish, times
 from jaxcomp.prox.separable import weighted
 
@@ -82,24 +82,6 @@ def _floored_modulus(columns: Array, values: Array, floor: Array) -> Array:
     return _square_root(excess + shift, jnp.maximum(values, frozen))
 
 
-def _finite(matrix: Array) -> tuple[Array, Array]:
-    """A constant matrix that LAPACK will return from, and NaN if it is not the one given."""
-    matrix = lax.stop_gradient(matrix)
-    finite = jnp.all(jnp.isfinite(matrix))
-    return jnp.where(finite, matrix, 0), jnp.where(finite, 0, jnp.nan).astype(matrix.real.dtype)
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    matrix, poison = _finite(matrix)
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
-    return left, values + poison, right
-
-
-def _singular_values(matrix: Array) -> Array:
-    matrix, poison = _finite(matrix)
-    return jnp.linalg.svd(matrix, compute_uv=False) + poison
-
-
 def _columns(matrix: Array, left: Array, values: Array, right: Array, scale: Array) -> Array:
     """X·V / scale, whose columns are exactly as small as the singular values say."""
     return polish(
@@ -113,11 +95,11 @@ def _split(matrix: Array, level: Array) -> tuple[Array, Array]:
     if matrix.shape[0] < matrix.shape[1]:
         below, above = _split(matrix.T, level)
         return below.T, above.T
-    left, values, right = _svd(matrix)
+    left, values, right = decompositions.svd(matrix)
     below = matmul(times(jnp.minimum(values, level)[None, :], left), right)
     above = matmul(times(jnp.maximum(values - level, 0)[None, :], left), right)
 
-    within = (values[0] <= level) & (level > 0)
+    within = (jnp.max(values) <= level) & (level > 0)
     scale = common.unit(values)
     relative = jnp.where(within, 1, level) / jnp.where(within, 1, scale)
     # Far below rounding, the floor only keeps the inverse finite.
@@ -135,7 +117,7 @@ def _split(matrix: Array, level: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _nuclear_norm(matrix: Array) -> Array:
-    return jnp.sum(_singular_values(matrix))
+    return jnp.sum(decompositions.singular_values(matrix))
 
 
 @_nuclear_norm.defjvp
@@ -143,7 +125,7 @@ def _nuclear_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def nonzero_part(matrix: Array) -> Array:
         """The sum of the singular values that are not rounding errors, plus a constant."""
         matrix = matrix.T if matrix.shape[0] < matrix.shape[1] else matrix
-        left, values, right = _svd(matrix)
+        left, values, right = decompositions.svd(matrix)
         scale = common.unit(values)
         kept = values > common.slack(matrix) * scale
         floor = jnp.min(jnp.where(kept, values / scale, 1)) / 2
@@ -157,11 +139,9 @@ def _nuclear_norm_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.jit
 def _onto_psd_cone(matrix: Array) -> Array:
     matrix = _hermitian_part(matrix)
-    frozen, poison = _finite(matrix)
-    values, basis = jnp.linalg.eigh(frozen, symmetrize_input=False)
-    values += poison
+    values, basis = decompositions.eigh(matrix)
     exact = matmul(times(jnp.maximum(values, 0)[None, :], basis), _adjoint(basis))
-    exact = jnp.where(values[0] >= 0, matrix, _hermitian_part(exact))
+    exact = jnp.where(jnp.min(values) >= 0, matrix, _hermitian_part(exact))
     scale = common.unit(values)
     rotated = times(1 / scale, matmul(matmul(_adjoint(basis), matrix), basis))
     part = times(scale, _positive_part(rotated, values / scale))
@@ -169,10 +149,9 @@ def _onto_psd_cone(matrix: Array) -> Array:
 
 
 def _is_psd(matrix: Array) -> Array:
-    frozen, poison = _finite(matrix)
-    values = jnp.linalg.eigvalsh(frozen) + poison
+    values = decompositions.eigenvalues(_hermitian_part(matrix))
     allowed = common.slack(matrix) * tree.max_abs(values)
-    return (values[0] >= -allowed) & (tree.max_abs(frozen - _adjoint(frozen)) <= allowed)
+    return (jnp.min(values) >= -allowed) & (tree.max_abs(matrix - _adjoint(matrix)) <= allowed)
 
 
 def _each_matrix(
@@ -225,7 +204,7 @@ class SpectralBall(Penalty):
         x = common.variable(x)
 
         def inside(matrix: Array) -> Array:
-            return _singular_values(matrix) <= number(self.radius, x) * (1 + common.slack(matrix))
+            return decompositions.singular_values(matrix) <= number(self.radius, x) * (1 + common.slack(matrix))
 
         return common.indicator(_each_matrix("spectral_ball", inside, x), x)
 

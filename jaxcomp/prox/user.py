@@ -30,7 +30,8 @@ class Custom(Penalty):
     mu: Scalar
 
     def value(self, x: PyTree) -> Array:
-        value = self.value_fn(x, *self.params)
+        with jax.default_matmul_precision("highest"):
+            value = self.value_fn(x, *self.params)
         if not inputs.is_numeric(value) or jnp.ndim(value) != 0:
             raise ValueError("prox.custom's value must return a scalar")
         return common.number(value, x)
@@ -41,7 +42,8 @@ class Custom(Penalty):
                 "prox.custom refuses a metric unless separable=True says that its prox is exact "
                 "with a step for each coordinate"
             )
-        return _like("prox.custom's prox", self.prox_fn(v, step, *self.params), v)
+        with jax.default_matmul_precision("highest"):
+            return _like("prox.custom's prox", self.prox_fn(v, step, *self.params), v)
 
     @property
     def convexity(self) -> Scalar:
