@@ -8,7 +8,9 @@ PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder 
 
 # The TPU and GPU compilers need Python 3.12 or later. libtpu would look for a cloud's metadata
 # service without these variables, so it also runs without a network where that is allowed.
+# TPU= leaves that compiler out, for where libtpu cannot be installed.
 NEW_PYTHON ?= python3.13
+TPU ?= yes
 OFFLINE = JAX_PLATFORMS=cpu TPU_SKIP_MDS_QUERY=1 TPU_ACCELERATOR_TYPE=v5litepod-4 \
 	TPU_WORKER_HOSTNAMES=localhost TPU_WORKER_ID=0 \
 	$(shell unshare -n true 2>/dev/null && echo unshare -n) $(BIN)/python
@@ -23,7 +25,8 @@ demo device paper imports-paper: $(VENV)-demo/.installed
 test test-slow: $(VENV)-test/.installed
 pictures imports-pictures notebooks imports-notebooks: $(VENV)-test/.installed
 benchmark imports-benchmark tables imports-tables: $(VENV)-benchmark/.installed
-test-compilers estimates imports-estimates: $(VENV)-compilers/.installed
+test-compilers estimates: $(VENV)-compilers/$(if $(TPU),.with-tpu,.installed)
+imports-estimates: $(VENV)-compilers/.installed
 lint: $(VENV)-lint/.installed
 site: $(VENV)-docs/.installed
 
@@ -40,7 +43,7 @@ test-slow:
 	$(PYTEST) -m slow
 
 test-compilers:
-	$(OFFLINE) -m pytest -q --noconftest tests/compilers
+	$(OFFLINE) -m pytest -q --noconftest tests/compilers $(if $(TPU),,-k "not TPU")
 
 lint:
 	$(BIN)/ruff check .
@@ -64,7 +67,7 @@ tables:
 	$(BIN)/python -m benchmarks.report
 
 estimates:
-	$(OFFLINE) -m benchmarks.accelerators $(ARGS)
+	$(OFFLINE) -m benchmarks.accelerators $(if $(TPU),,--devices H100) $(ARGS)
 
 paper:
 	$(BIN)/python -m benchmarks.paper
@@ -98,4 +101,8 @@ $(VENV)-compilers/.installed: override PYTHON = $(NEW_PYTHON)
 $(VENV)-%/.installed: pyproject.toml $(if $(JAX),always)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[$*]" $(if $(JAX),"$(JAX)")
+	touch $@
+
+$(VENV)-compilers/.with-tpu: $(VENV)-compilers/.installed
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[tpu-compiler]"
 	touch $@
