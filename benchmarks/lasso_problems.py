@@ -21,12 +21,14 @@ class Workload:
     Attributes:
         kind: "single", "batch", "path" or "sparse".
         lam: the weight, or for a path the weights in decreasing order.
+        x0: a warm start for each member of a batch, if there is one.
     """
 
     kind: str
     A: Any
     b: np.ndarray
     lam: Any
+    x0: np.ndarray | None = None
 
     def astype(self, dtype: str) -> "Workload":
         """The same workload with its data rounded to `dtype`."""
@@ -125,6 +127,16 @@ def path(workload: Workload, points: int = 100) -> Workload:
     """The same data, from lam_max down to a hundredth of it."""
     lams = abs(workload.b @ workload.A).max() * np.geomspace(1, 0.01, points)
     return dataclasses.replace(workload, kind="path", lam=lams)
+
+
+def after_a_step(batch: Workload, warm: bool) -> Workload:
+    """As in training: the dictionary has moved by 0.1%. If `warm`, the old codes are the start."""
+    noise = np.random.default_rng(1).normal(size=batch.A.shape)
+    moved = batch.A + 1e-3 * noise * np.linalg.norm(batch.A) / np.linalg.norm(noise)
+    if not warm:
+        return dataclasses.replace(batch, A=moved)
+    codes = jax.vmap(lambda b: jc.lasso(batch.A, b, batch.lam).x)(batch.b)
+    return dataclasses.replace(batch, A=moved, x0=np.asarray(codes, np.float32))
 
 
 def catalogue(data: Path | None, quick: bool = False) -> dict[str, Callable[[], Workload]]:

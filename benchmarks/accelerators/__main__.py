@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import lasso_problems
 from benchmarks.accelerators.compilers import DEVICES
 from benchmarks.accelerators.estimates import FILE, WORKLOADS, table
 from benchmarks.accelerators.model import SOLVERS, TARGET
@@ -18,16 +17,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerators", description=__doc__)
     parser.add_argument("--workloads", nargs="*", choices=WORKLOADS, default=WORKLOADS)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    parser.add_argument("--devices", nargs="+", choices=DEVICES, default=DEVICES)
     parser.add_argument("--output", type=Path, default=FILE)
     given = parser.parse_args()
 
     known = json.loads(given.output.read_text())["estimates"] if given.output.exists() else []
     rows = {(row["workload"], row["solver"], row["device"]): row for row in known}
     for name in given.workloads:
-        workload = lasso_problems.catalogue(None)[name]().astype("float32")
-        # The others have no way to follow a path.
-        for solver in (s for s in given.solvers if workload.kind != "path" or "jaxcomp" in s):
-            for each in SOLVERS[solver](name, workload):
+        workload = WORKLOADS[name]().astype("float32")
+        # The others are written for one cold start.
+        is_plain = workload.kind != "path" and workload.x0 is None
+        for solver in (s for s in given.solvers if is_plain or "jaxcomp" in s):
+            for each in SOLVERS[solver](name, workload, given.devices):
                 key = {"workload": name, "solver": solver, "device": each.device}
                 cost = {part: round(n) for part, n in dataclasses.asdict(each.cost).items()}
                 outcome = {"seconds": round(each.cost.seconds, 6), "reached": each.gap <= TARGET}

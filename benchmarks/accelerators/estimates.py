@@ -2,11 +2,16 @@
 
 from pathlib import Path
 
+from benchmarks.lasso_problems import after_a_step, catalogue, patches
 from benchmarks.results import Row
 from benchmarks.tables import figure, markdown
 
 FILE = Path(__file__).with_name("estimates.json")
-WORKLOADS = ("B1", "B2", "B3", "patches", "digits", "bumps", "S1", "correlated", "S1 path")
+_NAMES = ("B1", "B2", "B3", "patches", "digits", "bumps", "S1", "correlated", "S1 path")
+WORKLOADS = {name: catalogue(None)[name] for name in _NAMES} | {
+    "training, cold": lambda: after_a_step(patches(256), warm=False),
+    "training, warm": lambda: after_a_step(patches(256), warm=True),
+}
 
 
 def table(rows: list[Row], device: str) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -53,20 +53,26 @@ def bare_steps(A: jax.Array, b: jax.Array, lam: Any, L: Any, state: Any, steps: 
         return jax.lax.scan(step, state, length=steps)[0]
 
 
-def jaxcomp(name: str, workload: Workload, gradient: bool = False) -> Iterator[Estimate]:
+def jaxcomp(name: str, workload: Workload, devices: Sequence[str], gradient: bool = False) -> Iterator[Estimate]:
     """With its defaults, and perhaps the gradient by A of a linear function of x."""
     front_door = jc.lasso_path if workload.kind == "path" else jc.lasso
-    solve = over_batch(lambda A, b, lam, tol: front_door(A, b, lam, tol=tol), workload)
+
+    def one(A: jax.Array, signal: Any, lam: Any, tol: Any) -> jc.Solution:
+        b, x0 = signal
+        return front_door(A, b, lam, tol=tol, x0=x0)
+
+    solve = over_batch(one, workload)
 
     def loss(*data: Any) -> tuple[jax.Array, jc.Solution]:
         solution = solve(*data)
         return jnp.sum(solution.x * jnp.cos(jnp.arange(solution.x.shape[-1]))), solution
 
     function = jax.grad(loss, has_aux=True) if gradient else lambda *data: (None, solve(*data))
-    for device in DEVICES:
+    for device in devices:
         replay = Replay(function, device)
         for tol in (TARGET, TARGET / 2):  # Rounding x can put a gap just past the default `tol`.
-            data = (workload.A, workload.b, np.float32(workload.lam), np.float32(tol))
+            signals = workload.b, workload.x0
+            data = (workload.A, signals, np.float32(workload.lam), np.float32(tol))
             (_, solution), counts = replay.run(*data)
             if workload.relative_gap(solution.x) <= TARGET:
                 break
@@ -75,7 +81,7 @@ def jaxcomp(name: str, workload: Workload, gradient: bool = False) -> Iterator[E
         yield Estimate(name, solver, device, cost, workload.relative_gap(solution.x))
 
 
-def bare_fista(name: str, workload: Workload) -> Iterator[Estimate]:
+def bare_fista(name: str, workload: Workload, devices: Sequence[str]) -> Iterator[Estimate]:
     """It is told L, and how many steps the slowest member needs, for nothing."""
 
     def advance(steps: int, *data: Any) -> Any:
@@ -88,13 +94,13 @@ def bare_fista(name: str, workload: Workload) -> Iterator[Estimate]:
         for _ in range(1 + steps // 200):
             state, steps = few(*data, state), steps + 5
         gap = workload.relative_gap(state[0])
-    for device in DEVICES:
+    for device in devices:
         replay = Replay(functools.partial(advance, steps), device)
         cost = program(replay, device, *data, first).total(np.array([steps]))
         yield Estimate(name, "bare FISTA", device, cost, gap)
 
 
-def jaxopt(name: str, workload: Workload) -> Iterator[Estimate]:
+def jaxopt(name: str, workload: Workload, devices: Sequence[str]) -> Iterator[Estimate]:
     """It too is told the steps, and L, since its line search fails in float32."""
     data = _with_lipschitz(workload)
 
@@ -116,7 +122,7 @@ def jaxopt(name: str, workload: Workload) -> Iterator[Estimate]:
             enough, (replay, counts, gap) = steps, shorter
         else:
             too_few = steps
-    for device in DEVICES:
+    for device in devices:
         yield Estimate(name, "jaxopt", device, program(replay, device, *data).total(counts), gap)
 
 
@@ -131,7 +137,7 @@ def _over_members(solve: Callable[..., Any], workload: Workload, last: int | Non
     return jax.vmap(solve, (own, 0, None, own, last)) if workload.kind == "batch" else solve
 
 
-SOLVERS: dict[str, Callable[[str, Workload], Iterator[Estimate]]] = {
+SOLVERS: dict[str, Callable[[str, Workload, Sequence[str]], Iterator[Estimate]]] = {
     "jaxcomp": jaxcomp,
     "jaxcomp with gradient": functools.partial(jaxcomp, gradient=True),
     "bare FISTA": bare_fista,

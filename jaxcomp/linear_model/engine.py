@@ -21,6 +21,13 @@ from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, MISSING, QR
 from jaxcomp.linear_model.problem import Lasso
 
 
+class Seed(Struct):
+    """The point `x` that `qr` would start from on an accelerator, but not before step `wait`."""
+
+    x: Array
+    wait: Array
+
+
 class EngineState(Struct):
     """The state between passes, when r and c have just been computed from x.
 
@@ -33,6 +40,7 @@ class EngineState(Struct):
         mode: which inner solver comes next.
         is_settled: false while an exact finish is due, which a small gap does not call off.
         inner: what an inner solver keeps from one pass to the next.
+        seed: `None` if `qr` always starts from zero.
     """
 
     point: Iterate
@@ -43,6 +51,7 @@ class EngineState(Struct):
     mode: Array
     is_settled: Array
     inner: Any = None
+    seed: Seed | None = None
 
     x = property(lambda self: self.point.x)
     value = property(lambda self: self.certificate.value)

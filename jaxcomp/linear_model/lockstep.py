@@ -9,9 +9,9 @@ from jax import Array
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
+from jaxcomp.linear_model.engine import Engine, EngineState, Seed, Start, mode_after_qr
 from jaxcomp.linear_model.inner import blocks, qr
-from jaxcomp.linear_model.model import Model
+from jaxcomp.linear_model.model import Model, count
 from jaxcomp.linear_model.problem import Lasso
 
 # Columns have norm one in the metric, so the largest curvature is at least 1.
@@ -38,16 +38,23 @@ class Lockstep(Engine):
 
     Attributes:
         slots: the room that `qr` will have.
+        is_whole: whether the model has all the columns that may enter.
     """
 
     slots: int = static()
+    is_whole: Array | bool = True
 
     def init(self, model: Model, start: Start) -> EngineState:
-        return self.at_rest(model, self.first_plan(model, super().init(model, start)))
+        state = self.first_plan(model, super().init(model, start), start.warm is not None)
+        return self.at_rest(model, state)
 
-    def first_plan(self, model: Model, state: EngineState) -> EngineState:
-        """`state`, with FISTA to come first."""
+    def first_plan(self, model: Model, state: EngineState, seeded: bool) -> EngineState:
+        """`state`, with FISTA to come first, and if `seeded` then `qr` from the same start."""
         state = state.replace(mode=jnp.asarray(policy.FISTA_FIRST))
+        if seeded and self.slots and model.A.is_stored:
+            # A start that is no better than zero has a support that would only have to leave.
+            x = jnp.where(state.value < model.scale, state.x, 0)
+            state = state.replace(seed=Seed(x, jnp.int32(0)))
         return state.replace(is_settled=self.is_settled(model, state))
 
     def at_rest(self, model: Model, state: EngineState) -> EngineState:
@@ -79,7 +86,7 @@ class Lockstep(Engine):
             harmed, jnp.fmax(2 * run.least, end.L), jnp.maximum(run.least / 2, _LEAST)
         )
         momentum = tree.where(harmed, blocks.Momentum.none(start), end.momentum)
-        state = state.replace(L=jnp.fmax(end.L, least))
+        before, state = state.x, state.replace(L=jnp.fmax(end.L, least))
         state = self.after(model, state, point, work.spent(), jnp.asarray(True))
 
         steps, violation = state.work.steps, state.certificate.violation
@@ -87,8 +94,14 @@ class Lockstep(Engine):
         support = policy.support_bound(model, state.x)
         is_settled = self.is_settled(model, state)
         unfinished = ~is_settled | (state.certificate.first_order_gap > self.goal)
-        slow = policy.is_slow(steps, rate, state.certificate, support)
-        slow |= ~policy.is_resolved(model, state.certificate)
+        cost, waits = policy.qr_cost(support), jnp.asarray(False)
+        if state.seed is not None:
+            steady = policy.is_steady(model, before, state.x) & ~harmed & self.is_whole
+            seed = tree.where(steady, Seed(state.x, jnp.int32(0)), state.seed)
+            state, waits = state.replace(seed=seed), steps < seed.wait
+            cost = jnp.where(count(seed.x != 0) > 0, policy.SEEDED_COST, cost)
+        slow = policy.is_slow(steps, rate, state.certificate, cost)
+        slow = (slow | ~policy.is_resolved(model, state.certificate)) & ~waits
         mode = jnp.where(self.fits(model, state) & unfinished & slow, policy.QR, policy.FISTA_FIRST)
         mode = jnp.where(state.mode == policy.FISTA_ONLY, state.mode, mode)
         # The first block's gain, along the few directions of most curvature, says little.
@@ -103,6 +116,7 @@ class Lockstep(Engine):
         mode = mode_after_qr(outcome.is_minimum)
         state = self.after(model, state.replace(mode=mode), point, work, jnp.asarray(True))
         momentum = tree.zeros_like(state.inner.momentum)
+        state = state.replace(seed=state.seed and state.seed.replace(x=outcome.x))
         return state.replace(
             is_settled=state.mode != policy.QR, inner=state.inner.replace(momentum=momentum)
         )

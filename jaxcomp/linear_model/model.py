@@ -295,6 +295,11 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
     return _reduce(lax.add, vectors)
 
 
+def count(mask: Array) -> Array:
+    """The number of true entries."""
+    return sums(mask.astype(np.int32))[0]
+
+
 def maxima(*vectors: Array) -> tuple[Array, ...]:
     """The largest modulus in each vector, found by its bits: integer maxima are vectorised."""
     dtype = vectors[0].dtype

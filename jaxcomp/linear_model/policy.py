@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcomp.core import native
 from jaxcomp.linear_model.inner.inverse_gram import TILE
-from jaxcomp.linear_model.model import Certificate, Model, sums
+from jaxcomp.linear_model.model import Certificate, Model, count
 from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
@@ -21,9 +21,11 @@ from jaxcomp.operators.dense import Dense
 FISTA_FIRST, ACTIVE_SET, QR, FISTA_ONLY, FINISHED, MISSING = map(np.int32, range(6))
 
 PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns may not be all
+STALE = 40  # FISTA's steps on an accelerator after which such columns are chosen again
 ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
 LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
+SEEDED_COST = 60  # the steps of FISTA that `qr` costs when it starts from nearly the right support
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
 # The share of ‖b‖² that `tol` is relative to where free columns may fit b exactly. By default the
 # residual is then rounding in float32, and 1e-8·‖b‖ in float64.
@@ -38,6 +40,8 @@ _DENSIFIED = 2**22
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
 # what its kernels do to launch, so it has fewer rungs to compile.
 _LADDER, _SHORT_LADDER = ((1, 24), (2, 48), (8, 160), (32, None)), ((1, 72), (4, None))
+# From a warm start a rung takes few steps, so its fixed cost counts for more.
+_WARM_LADDER = ((1, 32), (4, 72), (32, None))
 
 
 def _is_polyhedral(model: Model) -> bool:
@@ -61,8 +65,8 @@ def is_resolved(model: Model, certificate: Certificate) -> Array:
 
 def support_bound(model: Model, x: Array) -> Array:
     """At least the size of the solution's support, for an x that is on its way there."""
-    (count,) = sums((x != 0).astype(np.int32))
-    return jnp.where(model.l2 > 0, count, jnp.minimum(count, model.A.shape[0]))
+    support = count(x != 0)
+    return jnp.where(model.l2 > 0, support, jnp.minimum(support, model.A.shape[0]))
 
 
 def wants_exact(model: Model, goal: Array) -> Array:
@@ -137,10 +141,10 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
 
 def qr_break_even(model: Model, support: Array) -> Array:
     """The same for `qr`. It takes no working set, so on a large problem it is the last resort."""
-    return _qr_cost(support) if is_small(model) else jnp.int32(LAST_RESORT)
+    return qr_cost(support) if is_small(model) else jnp.int32(LAST_RESORT)
 
 
-def _qr_cost(support: Array) -> Array:
+def qr_cost(support: Array) -> Array:
     """In steps of FISTA. It takes a little over one for each column, and each costs a few."""
     return 128 + 4 * support
 
@@ -194,13 +198,13 @@ def _basis_bytes(model: Model, slots: int) -> int:
     return 2 * slots * (model.A.shape[0] + slots) * model.dtype.itemsize
 
 
-def qr_ladder(model: Model, members: int, can_regroup: bool) -> list[tuple[int, int]]:
+def qr_ladder(model: Model, members: int, can_regroup: bool, warm: bool) -> list[tuple[int, int]]:
     """Pairs of a group's size and its slots. A step costs their product, and most need few slots.
 
     So all members begin with few, and the unfinished go on in smaller groups with more.
     """
     rungs: list[tuple[int, int]] = []
-    for shrink, wanted in _LADDER if members >= 256 else _SHORT_LADDER:
+    for shrink, wanted in _SHORT_LADDER if members < 256 else _WARM_LADDER if warm else _LADDER:
         width = -(-members // shrink) if can_regroup else members
         # Only a ridge term allows more non-zeros than rows, and the last rung is there for that.
         wanted = 512 if wanted is None else min(wanted, _room_for(model.A.shape[0]))
@@ -210,12 +214,10 @@ def qr_ladder(model: Model, members: int, can_regroup: bool) -> list[tuple[int, 
     return rungs
 
 
-def qr_bytes(model: Model) -> int:
+def qr_bytes(model: Model, warm: bool) -> int:
     """The memory of that ladder for each member of a large batch. All rungs are in use at once."""
-    return (
-        sum(width * _basis_bytes(model, slots) for width, slots in qr_ladder(model, 256, True))
-        // 256
-    )
+    rungs = qr_ladder(model, 256, True, warm)
+    return sum(width * _basis_bytes(model, slots) for width, slots in rungs) // 256
 
 
 def group_sizes(members: int, A: Operator, own_bytes: int) -> list[int]:
@@ -232,8 +234,23 @@ def can_restart(model: Model, x: Array, steps_left: Array) -> Array:
     return steps_left > 200 + 40 * support_bound(model, x)
 
 
-def is_slow(steps: Array, rate: Array, certificate: Certificate, support: Array) -> Array:
-    """Whether blocks that shrink the violation by exp(−`rate`) a step will cost more than `qr`."""
+def is_steady(model: Model, before: Array, after: Array) -> Array:
+    """Whether a block has changed so little of the support that `qr` is best started from it."""
+    support, changes = count(after != 0), count((before != 0) != (after != 0))
+    return (32 * changes <= support) & (support == support_bound(model, after))
+
+
+def qr_turn(steps: Array) -> Array:
+    """The steps that `qr` may take on one problem before FISTA has a turn as long.
+
+    From zero, `qr` wins if the support is small, and FISTA finds a large one sooner. Neither shows
+    which it is early on, so they take turns that double.
+    """
+    return jnp.maximum(steps, 64)
+
+
+def is_slow(steps: Array, rate: Array, certificate: Certificate, cost: Array) -> Array:
+    """Whether blocks that shrink the violation by exp(−`rate`) a step will exceed `qr`'s `cost`."""
     to_go = jnp.log(certificate.violation / certificate.noise)
-    left = _qr_cost(support) - steps
+    left = cost - steps
     return (left <= 0) | (to_go > rate * left.astype(rate.dtype))

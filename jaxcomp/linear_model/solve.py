@@ -74,9 +74,6 @@ def path(
         )
     lasso, means = _assemble(given, jnp.zeros(()))
     fixed, given = frozen((lasso, given))
-    fixed = fixed.replace(A=fixed.A.for_many_solves())
-    start = _start(fixed, given.x0)
-    start = start.replace(warm=start.point(fixed))
     if lams is None:
         lams = jnp.max(lasso.pull(lasso.A.adjoint(lasso.b)), initial=0) * jnp.asarray(
             fractions, fixed.l2.dtype
@@ -85,28 +82,47 @@ def path(
     weights = lams, jnp.broadcast_to(lasso.l2, len(lams))
     linear, tol = fixed.A.is_valid(), jnp.asarray(given.tol, fixed.l2.dtype)
 
-    def one_point(start: engine.Start, at: tuple[Array, Array]) -> tuple[engine.Start, Any]:
-        lam, l2 = at
+    def posed(lasso: Lasso, lam: Array, l2: Array) -> tuple[Lasso, Baseline, Array]:
         valid = inputs.satisfied(given.replace(l2=l2).requirements(lam)) & linear
-        baseline = Baseline.of(fixed.replace(lam=lam, l2=l2), tol)
-        problem = fixed.replace(lam=lam, l2=l2, b=baseline.b)
-        last, here = start.point(fixed), start
-        if baseline.shift is not None:
-            # A column that was free at the last point may be barred at this one.
-            stale = jnp.any((jnp.isinf(lam) & (last.x != 0)) | (baseline.shift != 0))
-            here = control.when(stale, lambda: _start(problem, baseline.shifted(last.x)), start)
-        result = rule.solve(_task(problem, given, here, baseline.goal, valid, options))
-        solution, proof = baseline.restore(result.solution, result.certificate)
-        assert result.c is not None
-        point = Iterate(solution.x, result.r, result.c)
-        point = tree.where(valid & tree.all_finite(point), point, last)
-        following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
-        return following, (solution, result.r, proof)
+        baseline = Baseline.of(lasso.replace(lam=lam, l2=l2), tol)
+        return lasso.replace(lam=lam, l2=l2, b=baseline.b), baseline, valid
 
-    _, found = lax.scan(one_point, control.vary_like(start, fixed, lams), frozen(weights))
+    def at_once(solve: rule.Solve) -> Any:
+        def one_point(lam: Array, l2: Array) -> Any:
+            problem, baseline, valid = posed(fixed, lam, l2)
+            x0 = None if given.x0 is None else baseline.shifted(given.x0.astype(given.dtype))
+            start = _start(problem, x0)
+            result = solve(_task(problem, given, start, baseline.goal, valid, options))
+            return *baseline.restore(result.solution, result.certificate), result.r
+
+        return jax.vmap(one_point)(*frozen(weights))
+
+    def in_turn(solve: rule.Solve) -> Any:
+        shared = fixed.replace(A=fixed.A.for_many_solves())
+
+        def one_point(start: engine.Start, at: tuple[Array, Array]) -> tuple[engine.Start, Any]:
+            problem, baseline, valid = posed(shared, *at)
+            last, here = start.point(shared), start
+            if baseline.shift is not None:
+                # A column that was free at the last point may be barred at this one.
+                stale = jnp.any((jnp.isinf(problem.lam) & (last.x != 0)) | (baseline.shift != 0))
+                here = control.when(stale, lambda: _start(problem, baseline.shifted(last.x)), start)
+            result = solve(_task(problem, given, here, baseline.goal, valid, options))
+            solution, proof = baseline.restore(result.solution, result.certificate)
+            assert result.c is not None
+            point = Iterate(solution.x, result.r, result.c)
+            point = tree.where(valid & tree.all_finite(point), point, last)
+            following = control.vary_like(start.replace(warm=point, mode=result.mode), start)
+            return following, (solution, proof, result.r)
+
+        start = _start(shared, given.x0)
+        start = control.vary_like(start.replace(warm=start.point(shared)), shared, lams)
+        return lax.scan(one_point, start, frozen(weights))[1]
+
+    found = rule.along_path(in_turn, at_once, fixed, options, given.batching)
 
     def finish(lam: Array, l2: Array, *found: Any) -> LassoSolution:
-        solution, r, proof = found
+        solution, proof, r = found
         problem = lasso.replace(lam=lam, l2=l2)
         return _finish(problem, means, solution, r, proof, solver, given.batching)
 

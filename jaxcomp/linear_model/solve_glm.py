@@ -1,5 +1,6 @@
 """From checked data to a differentiable solution by the engine, for one penalty or along a path."""
 
+import functools
 from typing import Any
 
 import jax
@@ -101,7 +102,7 @@ def single(request: Request) -> GLMSolution:
     if placement.is_explicit(request):
         return placement.automatically(single, request.data.A, request.data.y, request)
     fit = _Fit.of(request)
-    return fit.finish(request.penalty, fit.solve(fit.model, fit.start())[0])
+    return fit.finish(request.penalty, fit.solve(rule.solve, fit.model, fit.start())[0])
 
 
 def path(request: Request, scales: Array | None, fractions: Array | None) -> GLMPath:
@@ -110,15 +111,18 @@ def path(request: Request, scales: Array | None, fractions: Array | None) -> GLM
         data = request.data
         return placement.automatically(path, data.A, data.y, request, scales, fractions)
     fit = _Fit.of(request)
-    model = fit.model.replace(A=fit.model.A.for_many_solves())
     if scales is None:
         assert fractions is not None
         scales = fit.largest_scale() * fractions
-    scales = scales.astype(model.dtype)
+    scales = scales.astype(fit.model.dtype)
 
-    def one_point(start: engine.Start, scale: Array) -> tuple[engine.Start, Result]:
+    first = control.vary_like(fit.start(), fit.model, scales)
+
+    def one_point(
+        solve: rule.Solve, model: Generalised, start: engine.Start, scale: Array
+    ) -> tuple[engine.Start, Result]:
         valid = inputs.satisfied([inputs.positive("scales", scale)])
-        result, end = fit.solve(block_penalty.times(model, scale), start, valid)
+        result, end = fit.solve(solve, block_penalty.times(model, scale), start, valid)
         assert end.c is not None
         point = Iterate(end.solution.x, end.r, end.c, end.fit)
         point = tree.where(valid & tree.all_finite(point), point, start.warm)
@@ -127,7 +131,14 @@ def path(request: Request, scales: Array | None, fractions: Array | None) -> GLM
         fitted = result.fit.replace(scores=None, excess=None, bend=None)
         return following, result.replace(c=None, fit=fitted)
 
-    _, found = lax.scan(one_point, control.vary_like(fit.start(), model, scales), frozen(scales))
+    def in_turn(solve: rule.Solve) -> Result:
+        model = fit.model.replace(A=fit.model.A.for_many_solves())
+        return lax.scan(functools.partial(one_point, solve, model), first, frozen(scales))[1]
+
+    def at_once(solve: rule.Solve) -> Result:
+        return jax.vmap(lambda scale: one_point(solve, fit.model, first, scale)[1])(frozen(scales))
+
+    found = rule.along_path(in_turn, at_once, fit.model, request.options, request.batching)
 
     def finish(scale: Array, result: Result) -> GLMSolution:
         return fit.finish(block_penalty.scaled(request.penalty, scale), result)
@@ -183,7 +194,7 @@ class _Fit(Struct):
         return engine.Start(point, self.null.point.c, policy.first_mode(model))
 
     def solve(
-        self, model: Generalised, start: engine.Start, valid: Any = True
+        self, solve: rule.Solve, model: Generalised, start: engine.Start, valid: Any = True
     ) -> tuple[Result, Result]:
         """What to report, and where the engine stopped."""
         given, null, valid = frozen(self.request), self.null, self.valid & valid
@@ -192,7 +203,7 @@ class _Fit(Struct):
         if not given.family.is_residual:
             model = model.replace(small=jnp.sqrt(tol) * null.loss)
         task = Task(model, start, goal, valid & ~null.recedes, given.options, given.batching)
-        result = rule.solve(control.vary_like(task))
+        result = solve(control.vary_like(task))
         stalled = result.solution.status == Status.STALLED.value
         r, proof, incomplete = result.r, result.certificate, jnp.asarray(False)
         recedes = null.recedes

@@ -39,7 +39,8 @@ def solve(batch: Batch, can_regroup: bool = True) -> Result:
     task = batch.example()
     loop = jax.eval_shape(lambda task: _Schedule(batch, True).begin(task), task)
     # A pass holds a few copies of the state, and one of the member's own data.
-    each = 4 * size_in_bytes(loop) + batch.own_bytes() + policy.qr_bytes(task.model)
+    each = 4 * size_in_bytes(loop) + batch.own_bytes()
+    each += policy.qr_bytes(task.model, _is_warm(batch))
     width = max(policy.WORKING_BYTES // each, 1)
     return in_chunks(lambda chunk: _Schedule(chunk, True).solve(chunk), batch, width)
 
@@ -54,7 +55,7 @@ class _Schedule:
             if can_regroup
             else [batch.size]
         )
-        self.rungs = policy.qr_ladder(model, batch.size, can_regroup)
+        self.rungs = policy.qr_ladder(model, batch.size, can_regroup, _is_warm(batch))
         self.slots = self.rungs[-1][1] if self.rungs else 0
 
     def driver(self, task: Task) -> Driver:
@@ -110,7 +111,8 @@ class _Schedule:
             work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
             lasso = task.model.quadratic(loop.state.point)[0]
             work = work if lasso is task.model else work.unrecorded()
-            return qr.begin(lasso, loop.state.value, work, self.rungs[0][1], self.slots), wanted
+            slots = self.rungs[0][1], self.slots
+            return qr.begin(lasso, _seed(loop), loop.state.value, work, *slots), wanted
 
         def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
             driver = self.driver(task)
@@ -121,7 +123,7 @@ class _Schedule:
         states = control.vary_like(states, batch.data)
         # A loss that is not quadratic is expanded at each member's own point.
         points = None if isinstance(batch.data.model, Lasso) else loops.state.point
-        outcomes = _climb(batch.beside(points), states, self.rungs[1:])
+        outcomes = _climb(batch.beside((points, _seed(loops))), states, self.rungs[1:])
         return batch.map(end, loops, outcomes, wanted)
 
 
@@ -129,9 +131,15 @@ def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr
     """Step until the members that can would fit the next rung, and take the unfinished there."""
     width, slots = rungs[0] if rungs else (0, 0)
 
-    def over(function: Callable[..., T], states: qr.QRState) -> T:
-        return batch.map(lambda at, state: function(at[0].model.quadratic(at[1])[0], state), states)
+    def over(function: Callable[..., T], *others: Any) -> T:
+        def apply(member: tuple[Task, Any], *others: Any) -> T:
+            task, (point, _) = member
+            return function(task.model.quadratic(point)[0], *others)
 
+        return batch.map(apply, *others)
+
+    _, (_, seeds) = batch.data
+    states = over(qr.take_over, states, seeds)
     few = width if width < batch.size else 0
     states, outcomes = qr.run(states, over, lambda can_step: _count(can_step) > few)
     if not rungs:
@@ -141,6 +149,14 @@ def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr
         return _climb(group, jax.vmap(lambda state: qr.with_slots(state, slots))(states), rungs[1:])
 
     return in_groups(further, batch, states, states.is_unfinished, width, outcomes)
+
+
+def _is_warm(batch: Batch) -> bool:
+    return batch.data.start.warm is not None
+
+
+def _seed(loop: Loop) -> Array | None:
+    return loop.state.seed and loop.state.seed.x
 
 
 def _wants_qr(loops: Loop) -> Array:

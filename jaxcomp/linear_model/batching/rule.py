@@ -1,17 +1,60 @@
 """One solve, and which engine `vmap` gives a batch of them."""
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 
 from jaxcomp.core import control
+from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.batching import accelerator, cpu
 from jaxcomp.linear_model.batching.axes import Batch, batched
-from jaxcomp.linear_model.batching.task import Result, Task, run
+from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
+from jaxcomp.linear_model.engine import Engine
+from jaxcomp.linear_model.model import Model
 from jaxcomp.linear_model.working_sets import OnAccelerator, OnCPU
+from jaxcomp.operators.dense import Dense
+
+T = TypeVar("T")
+Solve = Callable[[Task], Result]
 
 
 def solve(task: Task) -> Result:
     """Run the default engine. Under `vmap` this takes the batch as a whole."""
-    return batched(_alone, _together, lambda task: task.model.A)(task)
+    return _rule(_alone, _together)(task)
+
+
+def along_path(
+    in_turn: Callable[[Solve], T],
+    at_once: Callable[[Solve], T],
+    model: Model,
+    options: Options,
+    batching: str | None,
+) -> T:
+    """A path's points: each from the last on a CPU, and as one batch on an accelerator.
+
+    There a product for a hundred points costs little more than for one, if the matrix is dense.
+    Without convexity the order of the points decides which minimum each finds.
+    """
+    is_apt = isinstance(model.A, Dense) and model.is_convex and not control.is_sharded(model)
+    together = functools.partial(at_once, _rule(_unsolved, accelerator.solve))
+    if is_apt and batching == "wide":
+        return together()
+    if not is_apt or batching == "sequential" or options.lean:
+        return in_turn(solve)
+    on_cpu = _rule(lambda task: run(task, OnCPU), cpu.solve)
+    return control.on_platform(lambda: in_turn(on_cpu), together)
+
+
+def _rule(single: Solve, many: Callable[[Batch], Result]) -> Solve:
+    return batched(single, many, lambda task: task.model.A)
+
+
+def _unsolved(task: Task) -> Result:
+    """The start, which gives `vmap` the types of a result without the trace of a whole engine."""
+    driver = driver_of(task, Engine)
+    return result_of(task, driver, driver.begin(task.start, task.valid))
 
 
 def _alone(task: Task) -> Result:

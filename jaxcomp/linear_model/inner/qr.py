@@ -24,17 +24,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, tree
+from jaxcomp.core import control, native, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
+from jaxcomp.linear_model.inner import support_basis
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import sums
+from jaxcomp.linear_model.model import count, sums
 from jaxcomp.linear_model.problem import Lasso
 
 BLOCK = 8  # steps between two tests for the end
 _STEPS_PER_SLOT = 40  # a bound that only cycling at the level of rounding reaches
 
-_CHOOSE, _AGAIN, _NEWTON, _LAST_NEWTON, _CHECK, _DONE = map(np.int32, range(6))
+_CHOOSE, _AGAIN, _NEWTON, _LAST_NEWTON, _CHECK, _DONE, _WAIT = map(np.int32, range(7))
 
 
 class _Columns(Struct):
@@ -121,8 +122,8 @@ class QRState(Struct):
 
     @property
     def can_step(self) -> Array:
-        """Whether there is also a free slot for them."""
-        return self.is_unfinished & (self.room > 0)
+        """Whether there is also a free slot for them, and no point to take over first."""
+        return self.is_unfinished & (self.room > 0) & (self.next != _WAIT)
 
 
 class Outcome(Struct):
@@ -134,12 +135,15 @@ class Outcome(Struct):
     is_minimum: Array
 
 
-def begin(lasso: Lasso, value: Array, work: Work, slots: int, most_slots: int) -> QRState:
+def begin(
+    lasso: Lasso, seed: Array | None, value: Array, work: Work, slots: int, most_slots: int
+) -> QRState:
     """At x = 0, with room that `with_slots` may raise to `most_slots`.
 
-    Taking over another point's support would cost about as many steps as finding it does.
+    If that will hold the support of `seed`, the state waits for `take_over`.
     """
     (m, n), dtype = lasso.A.shape, lasso.b.dtype
+    support = 0 if seed is None else count(seed != 0)
     limit = jnp.minimum(work.limit, work.steps + _STEPS_PER_SLOT * most_slots)
     none = jnp.int32(-1)
     return QRState(
@@ -153,7 +157,7 @@ def begin(lasso: Lasso, value: Array, work: Work, slots: int, most_slots: int) -
         r=lasso.b,
         rr=sums(lasso.b**2)[0],
         leaving=none,
-        next=jnp.asarray(_CHOOSE),
+        next=jnp.where((support > 0) & (support < most_slots), _WAIT, _CHOOSE),
         resumptions=jnp.int32(0),
         work=work.replace(limit=limit),
         incumbent=None if work.history is None else value,
@@ -170,6 +174,40 @@ def with_slots(state: QRState, slots: int) -> QRState:
         active=jax.tree.map(jnp.append, state.active, _Columns.free((more,), state.r.dtype)),
         room=state.room + more,
     )
+
+
+def take_over(lasso: Lasso, state: QRState, seed: Array | None) -> QRState:
+    """A waiting state at `seed`, once it has room. Dependent columns leave it at zero."""
+    if seed is None:
+        return state
+    slots, is_active = state.active.x.size, seed != 0
+    support = count(is_active)
+
+    def at_seed() -> QRState:
+        index, columns = support_basis.columns_in(lasso.A, is_active, slots)
+        used, scales = index >= 0, _scales(lasso)
+        x, scale, lam = (
+            jnp.where(used, native.take(values, jnp.maximum(index, 0)), 0)
+            for values in (seed, scales, lasso.lam * scales)
+        )
+        sign = jnp.where(lasso.positive | (lam > 0), jnp.sign(x), 0)
+        active = _Columns(index, jnp.where(used, x / scale, 0), sign, lam, lasso.l2 * scale**2)
+        columns *= scale[:, None]
+        rows, is_sound = support_basis.orthonormal(columns, active.l2, used)
+        r = lasso.b - matmul(active.x, columns)
+        started = state.replace(
+            basis=rows,
+            active=active,
+            is_active=is_active,
+            room=slots - support,
+            r=r,
+            rr=sums(r**2)[0],
+            next=jnp.asarray(_NEWTON),
+        )
+        return tree.where(is_sound, started, state.replace(next=jnp.asarray(_CHOOSE)))
+
+    is_due = state.is_unfinished & (state.next == _WAIT) & (support < slots)
+    return control.when(is_due, at_seed, state)
 
 
 def run(
@@ -196,9 +234,10 @@ def run(
     ]
 
 
-def solve(lasso: Lasso, value: Array, work: Work, slots: int) -> Outcome:
-    """Go to the minimum, or until slots or steps run out."""
-    state = control.vary_like(begin(lasso, value, work, slots, slots), lasso)
+def solve(lasso: Lasso, seed: Array | None, value: Array, work: Work, slots: int) -> Outcome:
+    """Go from `seed` or zero to the minimum, or until slots or steps run out."""
+    state = control.vary_like(begin(lasso, seed, value, work, slots, slots), lasso)
+    state = take_over(lasso, state, seed)
     return run(state, lambda function, state: function(lasso, state), lambda can: can)[1]
 
 
@@ -303,7 +342,8 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     polished = (zz <= eps * rr) | (state.next == _LAST_NEWTON)
     following = jnp.where(state.next == _CHECK, _DONE, _NEWTON)
     following = jnp.where(newton, jnp.where(polished, _CHECK, _LAST_NEWTON), following)
-    following = jnp.where(spoilt, _AGAIN, jnp.where(blocked | enters, _CHOOSE, following))
+    following = jnp.where(blocked | enters, jnp.where(newton, _NEWTON, _CHOOSE), following)
+    following = jnp.where(spoilt, _AGAIN, following)
     entering = tree.where(spoilt | (grows & blocked), entering, nothing)
     after = state.replace(
         basis=basis,
