@@ -15,7 +15,11 @@ import jaxcomp as jc
 from tests.released.write import parameters
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "v1" / "interface.json").read_text())
+RELEASED = {
+    f"{file.parent.name}/{name}": entry
+    for file in sorted(HERE.glob("v*/interface.json"))
+    for name, entry in json.loads(file.read_text()).items()
+}
 EITHER = "POSITIONAL_OR_KEYWORD"
 
 
@@ -39,9 +43,10 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_a_name_accepts_and_offers_what_it_did(name):
-    thing, released = functools.reduce(getattr, name.split("."), jc), RELEASED[name]
-    *path, last = name.split(".")
-    if inspect.ismodule(owner := functools.reduce(getattr, path, jc)):
+    *path, last = name.partition("/")[2].split(".")
+    owner = functools.reduce(getattr, path, jc)
+    thing, released = getattr(owner, last), RELEASED[name]
+    if inspect.ismodule(owner):
         assert last in owner.__all__
     if "parameters" in released:
         assert not breaks(released["parameters"], parameters(thing))
@@ -67,13 +72,14 @@ def test_only_additions_are_allowed(new, broken):
 
 
 @pytest.mark.slow
-def test_the_program_runs(tmp_path):
+@pytest.mark.parametrize("program", sorted(file.name for file in HERE.glob("program*.py")))
+def test_the_program_runs(program, tmp_path):
     environment = os.environ | {
         "PYTHONPATH": str(Path(jc.__file__).parents[1]),
         "MPLBACKEND": "agg",
     }
     environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Its time is nearly all compilation.
-    command = sys.executable, str(HERE / "program.py")
+    command = sys.executable, str(HERE / program)
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert "All is as released." in result.stdout

@@ -2,10 +2,11 @@
 
 Check the release out elsewhere, and from this repository's root run
 
-    PYTHONPATH=CHECKOUT python tests/released/write.py CHECKOUT tests/released/v2
+    PYTHONPATH=CHECKOUT:. python tests/released/write.py CHECKOUT tests/released/v3
 
 with the oldest JAX that the release supports. The folder must be new: stored files stand for those
-that users hold, so they are never written again. v1 is from commit 1ae862c.
+that users hold, so they are never written again. v1 is from commit 1ae862c (0.1.0), and v2
+from 74a4aa6 (0.2.0). First give the names that the release added a program, and enter them here.
 """
 
 import inspect
@@ -22,14 +23,19 @@ import scipy.sparse
 import sklearn
 
 import jaxcomp as jc
+from tests.released import program, program_v2
 
 SOLUTION = "x value status converged residual num_steps counts aux history info"
-LASSO = f"{SOLUTION} dual gap averaged_dual infeasibility"
+LASSO = f"{SOLUTION} dual gap averaged_dual infeasibility intercept"
+GLM = f"{SOLUTION} intercept dual gap"
 FIELDS = {
     "Solution": SOLUTION,
     "LassoSolution": LASSO,
     "LassoPath": f"{LASSO} lams",
-    "Counts": "f grad prox",
+    "GLMSolution": GLM,
+    "GLMPath": f"{GLM} scales",
+    "SumSolution": f"{SOLUTION} multipliers",
+    "Counts": "f grad prox hessian",
     "History": "value residual lipschitz counts",
     "State": "x value residual rounding oracle L accepted counts",
     "GradientMapping": "T g subgradient S",
@@ -91,8 +97,8 @@ def describe(value):
         }
     if isinstance(value, dict):
         return {"dict": {key: describe(item) for key, item in value.items()}}
-    if isinstance(value, tuple):
-        return {"tuple": list(map(describe, value))}
+    if isinstance(value, tuple | list):
+        return {name: list(map(describe, value))}
     if name in FIELDS:
         fields = FIELDS[name].split()
     elif isinstance(value, jc.Method | jc.ConjugateGradient):
@@ -104,7 +110,7 @@ def describe(value):
     return {"type": name, "fields": {field: describe(getattr(value, field)) for field in fields}}
 
 
-def solves(program):
+def solves():
     """By name: a function that returns a solution, and its arguments."""
     A, b, short = program.A, program.b, {"history": True, "max_steps": 12}
 
@@ -118,6 +124,15 @@ def solves(program):
     def averaged(A, b, lam):
         return jc.lasso(A, b, lam, method=jc.Accelerated(), stop="infeasibility", tol=1e-5)
 
+    def logistic(X, y, lam):
+        return jc.glm(jc.losses.logistic, X, y, jc.prox.l1(lam), history=True, max_steps=60)
+
+    def poisson(X, y, scales):
+        return jc.glm_path(jc.losses.poisson, X, y, jc.prox.l1(), scales)
+
+    def bounded(A, b, lam):
+        return jc.minimize(program.f, program.ZERO, program_v2.bounded(lam), args=(A, b))
+
     single = np.float32(A), np.float32([b, -2 * b]), np.float32(1)
     return {
         "minimize": (minimize, (A, b, np.float64(1))),
@@ -125,10 +140,14 @@ def solves(program):
         "averaged": (averaged, (A, b, np.float64(1))),
         "batch": (jax.vmap(jc.lasso, (None, 0, None)), single),
         "path": (lambda *data: jc.lasso_path(*data, **short), (A, b, np.array([2.0, 1.0]))),
+        "intercept": (lambda *data: jc.lasso(*data, intercept=True), (A + 1, b, np.float64(1))),
+        "glm": (logistic, (program_v2.PAIR, program_v2.LABELS, np.float64(0.25))),
+        "glm_path": (poisson, (program_v2.PAIR, program_v2.COUNTS, np.array([1.0, 0.5]))),
+        "sum": (bounded, (A, b, np.float64(1))),
     }
 
 
-def estimators(program):
+def estimators():
     """Fitted estimators, by name."""
     A, b, models = program.A, program.b, jc.sklearn
     twice, halves = np.tile(A, (2, 1)), np.arange(8).reshape(2, 4).tolist()
@@ -141,7 +160,7 @@ def estimators(program):
         "LassoCV": search.fit(twice, np.tile(b, 2)),
         "logistic": models.SparseLogisticRegression(5.0).fit(A, ["yes", "no", "yes", "no"]),
         "multinomial": models.SparseLogisticRegression(5.0, l1_ratio=0.5).fit(A, [0, 1, 2, 1]),
-    }
+    } | {name: model.fit(X, y) for name, (model, X, y, *_) in program_v2.estimators().items()}
 
 
 def write_json(path, entries):
@@ -150,8 +169,6 @@ def write_json(path, entries):
 
 
 def main(checkout, folder):
-    import program
-
     if not Path(jc.__file__).resolve().is_relative_to(checkout.resolve()):
         raise SystemExit(f"jaxcomp comes from {jc.__file__}: put {checkout} on PYTHONPATH")
     jax.config.update("jax_enable_x64", True)
@@ -166,27 +183,34 @@ def main(checkout, folder):
         return data
 
     objects, records = {}, {}
-    for name, (function, arguments) in solves(program).items():
+    for name, (function, arguments) in solves().items():
         exported = jax.export.export(jax.jit(function), platforms=["cpu"])(*arguments)
         (folder / f"{name}.export.xz").write_bytes(lzma.compress(anonymous(exported.serialize())))
         objects[f"solution/{name}"] = exported.call(*arguments)
         records[f"arguments/{name}"] = describe(arguments)
-    objects |= {f"method/{name}": method for name, method in program.methods().items()}
+    methods = program.methods() | program_v2.methods()
+    objects |= {f"method/{name}": method for name, method in methods.items()}
     objects["method/Restarted-mu"] = jc.Restarted(mu=0.5)
     objects["other/solver"] = jc.ConjugateGradient(tol=1e-10, max_steps=20)
     objects["other/operator"] = jc.LinearOperator(program.matvec, 3, (jax.numpy.array(program.A),))
     key = jax.random.key(0)
     objects["other/problem"] = jc.problems.sparse_least_squares(key, n=6, m=4, support=2)
-    for name, model in estimators(program).items():
+    for name, model in estimators().items():
         objects[f"estimator/{name}"] = model
         calls = [call for call in ("predict", "predict_proba") if hasattr(model, call)]
-        records[f"predictions/{name}"] = {c: describe(getattr(model, c)(program.A)) for c in calls}
+        X = program.A[:, : model.n_features_in_]
+        records[f"predictions/{name}"] = {c: describe(getattr(model, c)(X)) for c in calls}
     records |= {name: describe(value) for name, value in objects.items()}
     # A penalty's fields are internal, so only its public properties are recorded.
-    for name, ((penalty, *_), *_) in program.penalties().items():
+    for name, ((penalty, *_), *_) in (program.penalties() | program_v2.penalties()).items():
         objects[f"penalty/{name}"] = penalty
-        properties = {"convexity": float(penalty.convexity), "separable": bool(penalty.separable)}
-        records[f"penalty/{name}"] = properties
+        convexity = str(float(penalty.convexity))  # JSON has no number for −∞.
+        records[f"penalty/{name}"] = {"convexity": convexity, "separable": bool(penalty.separable)}
+    for name, (penalty, *_) in program_v2.compositions().items():
+        objects[f"composed/{name}"] = penalty
+        records[f"composed/{name}"] = {"convexity": float(penalty.convexity)}
+    objects["sum/bounded"] = program_v2.bounded()
+    objects["loss/pointwise"] = jc.losses.pointwise(program_v2.half_square_error)
     records["versions"] = {each.__name__: each.__version__ for each in (jax, np, sklearn)}
 
     with zipfile.ZipFile(folder / "pickles.zip", "w") as archive:
