@@ -2,8 +2,9 @@
 # nothing else. JAX='jax[cuda13]' or JAX='jax==0.11.2' installs that JAX there.
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN = $(abspath $(<D))/bin
-PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder \
+PYTEST = $(BIN)/python -m pytest -q -n $(WORKERS) --dist loadfile --no-loadscope-reorder \
 	$(if $(CASES),--cases $(CASES)) $(if $(DEVICE),--device)
 
 # The TPU and GPU compilers need Python 3.12 or later. libtpu would look for a cloud's metadata

@@ -18,21 +18,31 @@ collect_ignore = ["tests/compilers"]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# The suite's time is nearly all compilation, and these settings spare two thirds of it. On newer
-# releases, which CI also runs, the tests compile as users' programs do.
-if jaxlib.__version__.startswith("0.10."):
-    jax.config.update("jax_disable_most_optimizations", True)
-    os.environ["XLA_FLAGS"] = " ".join(
-        [
-            os.environ.get("XLA_FLAGS", ""),
-            "--xla_cpu_use_fusion_emitters=false",
-            "--xla_cpu_parallel_codegen_split_count=1",
-        ]
-    )
 
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, help="run at most so many cases of each test")
+    parser.addoption("--device", action="store_true", help="run on JAX's default device")
+
+
+def pytest_configure(config):
+    if config.getoption("--device"):
+        # Each worker would otherwise claim most of a GPU's memory.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        return
+    os.environ["JAX_PLATFORMS"] = "cpu"  # For the programs that tests start.
+    jax.config.update("jax_platforms", "cpu")
+    # The suite's time is nearly all compilation, and these settings spare two thirds of it. On
+    # newer releases, which CI also runs, the tests compile as users' programs do.
+    if jaxlib.__version__.startswith("0.10."):
+        jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["XLA_FLAGS"] = " ".join(
+            [
+                os.environ.get("XLA_FLAGS", ""),
+                "--xla_cpu_use_fusion_emitters=false",
+                "--xla_cpu_parallel_codegen_split_count=1",
+            ]
+        )
 
 
 def beyond(cases, items):
@@ -65,6 +75,21 @@ def dtype(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _skip_meshes_beyond_the_devices(pytestconfig):
+    """A CPU can pose as four devices, but one accelerator cannot."""
+
+    def make_mesh(shape, *args, make=jax.make_mesh, **options):
+        if np.prod(shape) > jax.device_count():
+            pytest.skip(f"needs {np.prod(shape)} devices")
+        return make(shape, *args, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if pytestconfig.getoption("--device"):
+            patch.setattr(jax, "make_mesh", make_mesh)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")
