@@ -24,6 +24,7 @@ from jaxcomp.methods.restarted import Restarted
 from jaxcomp.methods.strongly_convex import StronglyConvex
 from jaxcomp.minimize import minimize
 from jaxcomp.operators.matrix_free import LinearOperator
+from jaxcomp.polyhedral.method import InteriorPoint
 
 __all__ = [
     "Accelerated",
@@ -37,6 +38,7 @@ __all__ = [
     "GLMSolution",
     "GradientMapping",
     "History",
+    "InteriorPoint",
     "LassoPath",
     "LassoSolution",
     "LinearOperator",

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcomp import losses
 from jaxcomp.core import inputs, lean, staging, tree
 from jaxcomp.core.driver import Options
-from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.core.near_minimum import default_tolerance
 from jaxcomp.core.penalty import Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status, warn_if_unconverged
@@ -22,13 +22,10 @@ from jaxcomp.linear_model.block_penalty import BlockPenalty
 from jaxcomp.linear_model.data import Data, Design
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.linear_model.solve_glm import Request
-from jaxcomp.methods.panoc import Panoc
-from jaxcomp.minimize import solve_staged
+from jaxcomp.minimize import Settings, solve_staged
 from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.common import require_penalty
-from jaxcomp.splitting.solve import solve_sum
-from jaxcomp.splitting.stopping import SmallBound
 
 
 def glm(
@@ -213,15 +210,13 @@ def _solve_generally(
     scales: Array | None,
     fractions: Array | None,
 ) -> GLMSolution:
-    settings = Panoc(), NearMinimum(request.tol, 0.0, guided=True), request.options
+    settings = Settings(None, request.tol, 0.0, None, request.options)
     valid = frozen(request).is_valid()
 
     def solve(penalty: Penalty, start: Any) -> Solution:
         posed = problem.replace(penalty=penalty)
-        if not isinstance(penalty, Sum):
-            return solve_staged(posed, start, settings, None, valid)
-        bound, cold = SmallBound(request.tol, 0.0), (None,) * len(penalty.terms)
-        fields = vars(solve_sum(posed, start, cold, (bound, request.options), None, valid))
+        cold = (None,) * len(penalty.terms) if isinstance(penalty, Sum) else ()
+        fields = vars(solve_staged(posed, start, cold, settings, None, valid))
         return Solution(**{name: v for name, v in fields.items() if name != "multipliers"})
 
     def scaled(scale: Array) -> Penalty:

@@ -10,11 +10,15 @@ from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty, Sum
 from jaxcomp.core.problem import Precision, Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
+from jaxcomp.core.struct import Struct
 from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
+from jaxcomp.polyhedral.method import InteriorPoint, choose
+from jaxcomp.polyhedral.rows import with_known_bounds
+from jaxcomp.polyhedral.solve import solve_programme
 from jaxcomp.prox import sums
 from jaxcomp.splitting.arguments import (
     as_given,
@@ -55,7 +59,7 @@ def minimize(
         x0: the start, an array, any pytree, or a model whose floating arrays are the unknowns.
             It sets the precision, at least float32.
         penalty: Ψ, from `jaxcomp.prox`; a list of those for their sum; `None` for none. A sum with
-            no exact prox has its own solver, and takes no `method`, `metric` or `optimal_value`.
+            no exact prox takes no `metric` or `optimal_value`, and no method but `InteriorPoint`.
         args: further arguments of f. New values of the same shape do not recompile. A SciPy
             sparse matrix arrives as a BCOO one.
         method: the method; `None` picks the fastest that is safe for a nonconvex f.
@@ -95,44 +99,69 @@ def minimize(
     tol = default_tolerance(x0) if tol is None else tol
     options, solver = Options.of(max_steps, history, progress), linear.as_solver(linear_solver)
     starts = multipliers_by_term(multipliers, penalty, arranged)
+    if isinstance(method, InteriorPoint):
+        _refuse("is not for InteriorPoint", metric=metric, optimal_value=optimal_value)
+    elif isinstance(psi, Sum):
+        need = "needs a penalty with an exact prox, which prox.composed and this sum of penalties lack"
+        _refuse(need, method=method, metric=metric, optimal_value=optimal_value)
+    elif method is None and not (metric is None and optimal_value is None):
+        method = Panoc()
+    settings = inputs.with_float_scalars(Settings(method, tol, atol, optimal_value, options))
     if isinstance(psi, Sum):
-        _refuse_for_a_sum(method=method, metric=metric, optimal_value=optimal_value)
-        bound = inputs.with_float_scalars(SmallBound(tol, atol))
-        solution = staging.run(solve_sum, on_span(problem), x0, starts, (bound, options), solver)
+        problem = on_span(problem)
+    marked = problem.replace(penalty=with_known_bounds(problem.penalty))
+    solution = staging.run(solve_staged, marked, x0, starts, settings, solver)
+    if isinstance(psi, Sum):
         explain_invalid_sum(problem, x0, solution.status)
-    else:
-        method = Panoc() if method is None else method
-        rule = (
-            NearMinimum(tol, atol, isinstance(method, Guided))
-            if optimal_value is None
-            else stopping.KnownValue(optimal_value, tol, atol)
-        )
-        settings = inputs.with_float_scalars((method, rule, options))
-        solution = staging.run(solve_staged, problem, x0, settings, solver)
     if arranged is not None:
         solution = as_given(solution, penalty, arranged)
     warn_if_unconverged("minimize", solution.status)
     return solution.replace(x=variables.join(solution.x, others))
 
 
-def _refuse_for_a_sum(**arguments: Any) -> None:
+def _refuse(reason: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
-            raise ValueError(
-                f"{name} needs a penalty with an exact prox, which prox.composed and this sum of "
-                f"penalties lack; leave {name} out"
-            )
+            raise ValueError(f"{name} {reason}; leave {name} out")
+
+
+class Settings(Struct):
+    """The arguments of `minimize` that say how to solve. A `method` of `None` is yet to be chosen."""
+
+    method: Method | None
+    tol: Scalar
+    atol: Scalar
+    optimal_value: Scalar | None
+    options: Options
+
+    def __post_init__(self) -> None:
+        self.rule()  # It checks the tolerances.
+
+    def rule(self) -> stopping.StoppingRule:
+        """When a method that takes prox steps stops."""
+        if self.optimal_value is not None:
+            return stopping.KnownValue(self.optimal_value, self.tol, self.atol)
+        return NearMinimum(self.tol, self.atol, isinstance(self.method, Guided | None))
 
 
 def solve_staged(
     problem: Problem,
     x0: PyTree,
-    settings: tuple[Method, stopping.StoppingRule, Options],
+    multipliers: tuple[PyTree, ...],
+    settings: Settings,
     solver: linear.LinearSolver | None,
     valid: Any = True,
 ) -> Solution:
-    """The body of `minimize`, for a problem that closes over nothing."""
-    fixed, x0, (method, rule, options) = frozen((problem, x0, settings))
+    """The body of `minimize`, for a problem that closes over nothing. It holds one solver."""
+    bound = SmallBound(settings.tol, settings.atol), settings.options
+    if (chosen := choose(problem, x0, settings.method)) is not None:
+        return solve_programme(*chosen, multipliers, bound, solver, valid)
+    problem = staging.with_traced_proxes(problem, x0)
+    if isinstance(problem.penalty, Sum):
+        return solve_sum(problem, x0, multipliers, bound, solver, valid)
+
+    method = Panoc() if settings.method is None else settings.method
+    fixed, x0, method, rule, options = frozen((problem, x0, method, settings.rule(), settings.options))
     valid &= fixed.is_valid() & method.is_valid() & rule.is_valid()
     driver = Supervisor(fixed, method, rule, options)
     loop = driver.run_in_blocks(x0, valid)

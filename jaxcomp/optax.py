@@ -222,6 +222,7 @@ def _begin(driver: Supervisor, x: PyTree) -> Loop:
 def _iterate(
     problem: Problem, x: PyTree, params: PyTree, driver: Supervisor, terms: list[Array], last: Any
 ) -> tuple[PyTree, LineSearchState]:
+    problem = staging.with_traced_proxes(problem, x)
     driver = driver.replace(problem=problem)
     loop = jax.tree.structure(jax.eval_shape(_begin, driver, x)).unflatten(last.loop)
     unchanged = _equal(last.expected, jax.tree.leaves(x) + terms) & _same_f(problem, loop.state)

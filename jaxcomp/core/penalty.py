@@ -126,6 +126,18 @@ class Sum(Penalty):
     def value(self, x: PyTree) -> Array:
         return tree.total([term.value(x) for term in self.terms])
 
+    def is_linear(self, x: PyTree) -> Array:
+        """Whether each K's derivative is the same at two points like `x`."""
+
+        def apply(x: PyTree) -> list[PyTree]:
+            return [term.apply(x) for term in self.terms]
+
+        d = tree.irregular(x, 0)
+        here, there = (jax.jvp(apply, (at,), (d,))[1] for at in (d, tree.irregular(x, 1)))
+        return tree.all_true(
+            jax.tree.map(lambda a, b: ~(abs(a - b) > 1e-3 * tree.max_abs(a)), here, there)
+        )
+
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         raise TypeError(_NO_PROX)
 

@@ -35,6 +35,10 @@ class Parts:
         remaining = iter(arrays)
         return self.structure.unflatten([next(remaining) if o is None else o for o in self.others])
 
+    def has_users_code(self) -> bool:
+        """Whether a penalty may depend on more than its arrays."""
+        return _has_users_code(self.structure) or any(other is not None for other in self.others)
+
 
 @functools.lru_cache(maxsize=32)
 def compiled(solver: Callable[..., Any], code: Hashable) -> Callable[..., Any]:
@@ -62,7 +66,7 @@ def _run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -
     if isinstance(penalty, Sum):
         penalty = Sum(tuple(_traced_term(problem, term, x0) for term in penalty.terms))
         axes |= control.varying_axes(penalty)  # What it captured is among its leaves now.
-    elif _has_users_code(parts.structure) or any(other is not None for other in parts.others):
+    elif parts.has_users_code():
         penalty = _TracedPenalty.of(problem.replace(penalty=penalty), x0, compare=True)
         axes |= control.varying_axes([penalty.psi.first_output, penalty.plain.first_output])
     # Inside `shard_map`, JAX would sum over devices the gradient at an x0 that they all share.
@@ -72,7 +76,7 @@ def _run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -
         problem = problem.replace(f=function, args=args, penalty=own)
         return _run(solver, problem, control.vary_over(x0, axes), *rest)
     problem = problem.replace(f=_call, args=(f, smooth.arrays), penalty=penalty, has_aux=True)
-    return compiled(_with_traced_penalty(solver), jax.tree.structure(problem))(problem, x0, *rest)
+    return compiled(solver, jax.tree.structure(problem))(problem, x0, *rest)
 
 
 def _call(x: PyTree, traced: Traced, data: list[Any]) -> Any:
@@ -86,9 +90,16 @@ def _traced_term(problem: Problem, term: Composed, x: PyTree) -> Composed:
             lambda x, data: term.replace(args=parts.rebuild(data)).apply(x), x, parts.arrays
         )
         term = term.replace(function=_call, args=(K, parts.arrays))
+    is_users = Parts(term.penalty).has_users_code()
+    return _with_traced_prox(problem, term, x, compare=True) if is_users else term
+
+
+def _with_traced_prox(problem: Problem, term: Composed, x: PyTree, compare: bool) -> Composed:
+    if isinstance(term.penalty, _TracedPenalty):
+        return term
     z = jax.eval_shape(lambda x: control.vary_like(term.apply(x), x), x)
     alone = problem.replace(penalty=term.penalty)
-    return term.replace(penalty=_TracedPenalty.of(alone, z, compare=True))
+    return term.replace(penalty=_TracedPenalty.of(alone, z, compare))
 
 
 def _has_users_code(structure: Any) -> bool:
@@ -101,17 +112,15 @@ def _has_users_code(structure: Any) -> bool:
     )
 
 
-@functools.cache
-def _with_traced_penalty(solver: Callable[..., Any]) -> Callable[..., Any]:
-    """A solver calls the prox in many places, and copying its trace is quicker than running it."""
-
-    @functools.wraps(solver)
-    def solve(problem: Problem, x0: PyTree, *rest: Any) -> Any:
-        if not isinstance(problem.penalty, _TracedPenalty | Sum):
-            problem = problem.replace(penalty=_TracedPenalty.of(problem, x0, compare=False))
-        return solver(problem, x0, *rest)
-
-    return solve
+def with_traced_proxes(problem: Problem, x: PyTree) -> Problem:
+    """For a solver that calls the prox in many places: copying a trace is quicker than making it."""
+    penalty = problem.penalty
+    if isinstance(penalty, Sum):
+        terms = (_with_traced_prox(problem, term, x, compare=False) for term in penalty.terms)
+        return problem.replace(penalty=Sum(tuple(terms)))
+    if isinstance(penalty, _TracedPenalty):
+        return problem
+    return problem.replace(penalty=_TracedPenalty.of(problem, x, compare=False))
 
 
 def _shapes(x: PyTree) -> tuple[tuple[int, ...], ...]:

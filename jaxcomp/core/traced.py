@@ -1,7 +1,7 @@
 """A user's function, split into its code and the arrays that it captured.
 
-Two functions with equal code share a compiled program, whatever they captured. This is the only
-file that knows what a jaxpr holds.
+Two functions with equal code share a compiled program, whatever they captured. Only this file and
+`dependence` know what a jaxpr holds.
 """
 
 import contextlib
@@ -53,7 +53,7 @@ class Traced(Struct):
     @property
     def first_input(self) -> Any:
         """The type of the function's first argument."""
-        return _inputs(self.code.jaxpr)[len(self.captured)].aval
+        return inputs_of(self.code.jaxpr)[len(self.captured)].aval
 
     @property
     def first_output(self) -> Any:
@@ -69,18 +69,19 @@ def _trace(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any],
     """A jaxpr that holds no array, what it captured, and the structure of its results."""
     # JAX would answer from its cache for a function that it has seen.
     closed, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*example)
-    jaxpr = _open(closed)
+    jaxpr = unwrapped(closed)
     # While JAX's conversion of a NumPy array lives, it is reused even if the array has changed.
     captured = [v if isinstance(v, jax.Array) else np.array(v) for v in closed.consts]
     return jaxpr.replace(constvars=jaxpr.constvars), captured, jax.tree.structure(output)
 
 
-def _open(jaxpr: Any) -> Any:
+def unwrapped(jaxpr: Any) -> Any:
     """JAX 0.10 wraps a jaxpr that has constants, and later releases do not."""
     return jaxpr.jaxpr if type(jaxpr).__name__ == "ClosedJaxpr" else jaxpr
 
 
-def _inputs(jaxpr: Any) -> list[Any]:
+def inputs_of(jaxpr: Any) -> list[Any]:
+    """Its variables for constants, and then for arguments."""
     return [*jaxpr.constvars, *jaxpr.invars]
 
 
@@ -97,8 +98,8 @@ _described: weakref.WeakKeyDictionary[Any, _Description] = weakref.WeakKeyDictio
 def _describe(jaxpr: Any) -> _Description:
     if (known := _described.get(jaxpr)) is not None:
         return known
-    body, has_rules = _open(jaxpr), False
-    numbers = {variable: index for index, variable in enumerate(_inputs(body))}
+    body, has_rules = unwrapped(jaxpr), False
+    numbers = {variable: index for index, variable in enumerate(inputs_of(body))}
 
     def atom(item: Any) -> Hashable:
         return (_value(item.val), item.aval) if isinstance(item, Literal) else numbers[item]
@@ -122,7 +123,7 @@ def _describe(jaxpr: Any) -> _Description:
         options = tuple((name, parameter(v, is_custom)) for name, v in equation.params.items())
         lines.append((equation.primitive, options, tuple(map(atom, equation.invars))))
         numbers.update(zip(equation.outvars, itertools.count(len(numbers))))
-    kinds = tuple(variable.aval for variable in _inputs(body))
+    kinds = tuple(variable.aval for variable in inputs_of(body))
     constants = tuple(map(_value, getattr(jaxpr, "consts", ())))
     key = _hashed((kinds, constants, tuple(lines), tuple(map(atom, body.outvars))))
     _described[jaxpr] = _Description(key, has_rules)

@@ -151,5 +151,14 @@ def scatter_pattern(x: PyTree, seed: Array | int = 0) -> PyTree:
     return structure.unflatten([pattern(index, leaf) for index, leaf in enumerate(leaves)])
 
 
+def irregular(like: PyTree, seed: Array | int) -> PyTree:
+    """Numbers of mean 0 and variance 1, of the types in `like`."""
+    return jax.tree.map(
+        lambda noise, leaf: jnp.zeros_like(leaf) + (noise - 0.5) * 12**0.5,
+        scatter_pattern(like, seed),
+        like,
+    )
+
+
 def _like(a: Scalar, leaf: Array) -> Array:
     return jnp.asarray(a).astype(jnp.result_type(leaf))

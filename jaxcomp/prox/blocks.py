@@ -27,7 +27,7 @@ class PerLeaf(Penalty):
 
     penalties: PyTree
 
-    def _each(self, function: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
+    def each(self, function: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         penalties, structure = jax.tree.flatten(self.penalties, _is_penalty)
         try:
             parts = [structure.flatten_up_to(each) for each in (x, *others)]
@@ -42,20 +42,20 @@ class PerLeaf(Penalty):
         )
 
     def value(self, x: PyTree) -> Array:
-        return tree.total(self._each(lambda penalty, part: penalty.value(part), x))
+        return tree.total(self.each(lambda penalty, part: penalty.value(part), x))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         if not common.is_metric(step):
-            return self._each(lambda penalty, part: penalty.prox(part, step), v)
+            return self.each(lambda penalty, part: penalty.prox(part, step), v)
         steps = spread("step", step, v)
         # A part with one step of its own keeps it as one, since its prox may take no metric.
         with contextlib.suppress(ValueError, TypeError):
             jax.tree.structure(self.penalties, _is_penalty).flatten_up_to(step)
             steps = step
-        return self._each(lambda penalty, part, step: penalty.prox(part, step), v, steps)
+        return self.each(lambda penalty, part, step: penalty.prox(part, step), v, steps)
 
     def coarsen(self, diagonal: PyTree) -> PyTree:
-        return self._each(lambda penalty, part: penalty.coarsen(part), diagonal)
+        return self.each(lambda penalty, part: penalty.coarsen(part), diagonal)
 
     @property
     def convexity(self) -> Scalar:
@@ -75,7 +75,7 @@ class ByPath(Penalty):
     patterns: tuple[str, ...] = static()
     penalties: tuple[Penalty, ...]
 
-    def _on_leaves(self, x: PyTree) -> tuple[PerLeaf, tuple[Array, ...], Any]:
+    def on_leaves(self, x: PyTree) -> tuple[PerLeaf, tuple[Array, ...], Any]:
         pairs, structure = jax.tree.flatten_with_path(x)
         paths = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in pairs]
         chosen: list[Penalty] = [Zero()] * len(paths)
@@ -87,17 +87,17 @@ class ByPath(Penalty):
         return PerLeaf(tuple(chosen)), tuple(leaf for _, leaf in pairs), structure
 
     def value(self, x: PyTree) -> Array:
-        penalty, leaves, _ = self._on_leaves(common.variable(x))
+        penalty, leaves, _ = self.on_leaves(common.variable(x))
         return penalty.value(leaves)
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        penalty, leaves, structure = self._on_leaves(v := common.variable(v))
+        penalty, leaves, structure = self.on_leaves(v := common.variable(v))
         if common.is_metric(step):
             step = tuple(jax.tree.leaves(spread("step", step, v)))
         return structure.unflatten(penalty.prox(leaves, step))
 
     def coarsen(self, diagonal: PyTree) -> PyTree:
-        penalty, leaves, structure = self._on_leaves(diagonal)
+        penalty, leaves, structure = self.on_leaves(diagonal)
         return structure.unflatten(penalty.coarsen(leaves))
 
     @property
@@ -115,10 +115,13 @@ class AlongAxis(Penalty):
     penalty: Penalty
     axis: int = static()
 
-    def _each(self, function: Callable[..., Array], *arrays: Array) -> Array:
-        shape = arrays[0].shape
+    def require_axis(self, shape: tuple[int, ...]) -> None:
         if not -len(shape) <= self.axis < len(shape):
             raise ValueError(f"axis is {self.axis}, but x has shape {shape}")
+
+    def _each(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        shape = arrays[0].shape
+        self.require_axis(shape)
         for _ in shape[1:]:
             function = jax.vmap(function)
         return function(*(jnp.moveaxis(jnp.broadcast_to(a, shape), self.axis, -1) for a in arrays))

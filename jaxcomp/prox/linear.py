@@ -210,7 +210,7 @@ class AffineSet(Penalty):
         solvable = _solves(nearest, self.A, self.b, 4 * tolerance)
         yield Requirement("b", solvable, lambda holds: holds, "in the range of A")
 
-    def _unpack(self, flat: Array) -> tuple[Array, Array, float]:
+    def unpack(self, flat: Array) -> tuple[Array, Array, float]:
         if flat.size != self.A.shape[1]:
             raise ValueError(f"A has {self.A.shape[1]} columns, but x has {flat.size} entries")
         if jnp.iscomplexobj(self.A) and not jnp.iscomplexobj(flat):
@@ -220,12 +220,12 @@ class AffineSet(Penalty):
 
     def value(self, x: PyTree) -> Array:
         flat = flatten(common.variable(x))[0].ravel()
-        return common.indicator(_solves(flat, *self._unpack(flat)), flat)
+        return common.indicator(_solves(flat, *self.unpack(flat)), flat)
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         v = common.variable(v)
         flat, restore = flatten(v)
-        A, b, tolerance = self._unpack(flat)
+        A, b, tolerance = self.unpack(flat)
         inverse = self.inverse.astype(flat.dtype)
         if common.is_metric(step):
             roots = jnp.sqrt(_relative_step(step, v)).ravel()

@@ -17,7 +17,7 @@ from jaxcomp.prox.common import number
 from jaxcomp.prox.separable import L1, modulus, weighted
 
 
-def _vectors(owner: str, x: PyTree) -> PyTree:
+def vectors(owner: str, x: PyTree) -> PyTree:
     x = common.real_variable(owner, x)
     for leaf in jax.tree.leaves(x):
         if leaf.ndim != 1:
@@ -41,20 +41,20 @@ class TotalVariation(Weighable):
     def requirements(self) -> Iterable[Requirement]:
         return [inputs.non_negative("weight", self.weight)]
 
-    def _weights(self, x: PyTree) -> PyTree:
+    def weights(self, x: PyTree) -> PyTree:
         try:
             return spread("weight", self.weight, jax.tree.map(lambda leaf: leaf[1:], x))
         except ValueError as error:
             raise ValueError("weight must be a scalar or have one entry fewer than x") from error
 
     def value(self, x: PyTree) -> Array:
-        x = _vectors("total_variation", x)
+        x = vectors("total_variation", x)
         jumps = jax.tree.map(lambda leaf: modulus(jnp.diff(leaf)), x)
-        return tree.total(jax.tree.map(weighted, self._weights(x), jumps))
+        return tree.total(jax.tree.map(weighted, self.weights(x), jumps))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        v = _vectors("total_variation", v)
-        weight = self._weights(v)
+        v = vectors("total_variation", v)
+        weight = self.weights(v)
         return jax.tree.map(denoise, v, spread("step", step, v), weight, weight)
 
 
@@ -65,11 +65,11 @@ class FusedLasso(Penalty):
     variation: TotalVariation
 
     def value(self, x: PyTree) -> Array:
-        x = _vectors("fused_lasso", x)
+        x = vectors("fused_lasso", x)
         return self.lasso.value(x) + self.variation.value(x)
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
-        v = _vectors("fused_lasso", v)
+        v = vectors("fused_lasso", v)
         step = common.scalar_step("fused_lasso", step, v)
         return self.lasso.prox(self.variation.prox(v, step), step)
 
@@ -80,7 +80,7 @@ class Monotone(Weighable):
     sign: int = static()
 
     def value(self, x: PyTree) -> Array:
-        x = _vectors("monotone", x)
+        x = vectors("monotone", x)
 
         def ordered(leaf: Array) -> Array:
             return self.sign * jnp.diff(leaf) >= -4 * tree.epsilon(x) * tree.max_abs(leaf)
@@ -91,7 +91,7 @@ class Monotone(Weighable):
         def project(leaf: Array, step: Array) -> Array:
             return self.sign * _increasing(self.sign * leaf, step)
 
-        v = _vectors("monotone", v)
+        v = vectors("monotone", v)
         return jax.tree.map(project, v, spread("step", step, v))
 
 

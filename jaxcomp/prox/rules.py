@@ -182,7 +182,7 @@ class Orthogonal(Rule):
             # float32's tolerance, because a float64 matrix may well have been computed in it.
             yield Requirement("transform", error, lambda e: e < 1e-5, "orthogonal")
 
-    def _apply(self, x: PyTree) -> PyTree:
+    def apply(self, x: PyTree) -> PyTree:
         if self.function is not None:
             with jax.default_matmul_precision("highest"):
                 image = self.function(x)
@@ -199,12 +199,12 @@ class Orthogonal(Rule):
     def value(self, x: PyTree) -> Array:
         x = common.variable(x)
         tolerance = max(common.slack(x), 0 if self.matrix is None else common.slack(self.matrix))
-        return _value_near(self.penalty, self._apply(x), tolerance * common.norm(x))
+        return _value_near(self.penalty, self.apply(x), tolerance * common.norm(x))
 
     def prox(self, v: PyTree, step: PyTree) -> PyTree:
         v = common.variable(v)
         step = common.scalar_step("orthogonal", step, v)
-        image, transpose = jax.vjp(self._apply, v)
+        image, transpose = jax.vjp(self.apply, v)
         (x,) = transpose(jax.tree.map(jnp.conj, self.penalty.prox(image, step)))
         x = jax.tree.map(jnp.conj, x)
         if self.function is None:

@@ -128,7 +128,7 @@ def _is_constraint(penalty: Penalty) -> bool:
     return isinstance(penalty, _CONSTRAINTS)
 
 
-class _Section(linear.BoxSection):
+class Section(linear.BoxSection):
     """One that may be empty, which is a finding of the solve and no mistake in an argument."""
 
     given: tuple[Penalty, Penalty]
@@ -158,11 +158,11 @@ def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
             case (L1() as lasso, ordered.TotalVariation() as variation) if _is_scalar(lasso.weight):
                 return ordered.FusedLasso(lasso, variation)
             case (Box() as box, linear.Plane(equality=True) as plane):
-                return _Section(box, plane, pair)
+                return Section(box, plane, pair)
             case (Box() as box, simplices.Simplex() as simplex):
                 lower = jax.tree.map(lambda bound: jnp.maximum(bound, 0), box.lower)
                 plane = linear.Plane(jax.tree.map(jnp.ones_like, x), simplex.radius, True)
-                return _Section(box.replace(lower=lower), plane, pair)
+                return Section(box.replace(lower=lower), plane, pair)
             case (penalty, SquaredL2() as ridge) if penalty.separable or _is_scalar(ridge.weight):
                 return rules.PlusQuadratic(penalty, ridge, 0.0)
             case (penalty, Box() as box) if penalty.separable and not penalty.nonconvex:

@@ -15,7 +15,7 @@ from jaxcomp.core import tree
 from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
-from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular, moduli, roots
+from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 from jaxcomp.splitting.system import Run, System
 from jaxcomp.splitting.units import Units
 
@@ -113,7 +113,7 @@ def newton_gain(
 
     run = system.solve(inverse, gradient, _BUDGET, is_enough)
     typical = jnp.sqrt(tol) * (size + force) / tree.real_size(x) ** 0.5
-    pulls = split.adjoint(tree.multiply(y, irregular(y, 0)), x)
+    pulls = split.adjoint(tree.multiply(y, tree.irregular(y, 0)), x)
     forces = tree.add(
         moduli(pulls), tree.add(moduli(H.gradient), tree.multiply(moduli(x), units.D))
     )

@@ -13,7 +13,7 @@ from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import RUNNING, UNDECIDED
 from jaxcomp.core.tree import PyTree
 from jaxcomp.splitting import admm, certificate, primal_dual
-from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular, roots
+from jaxcomp.splitting.problem import Iterate, Parts, Split, roots
 from jaxcomp.splitting.state import SplitState
 from jaxcomp.splitting.stopping import SmallBound
 from jaxcomp.splitting.units import Units
@@ -146,4 +146,4 @@ def _kicked(state: SplitState) -> Any:
     point, units = state.point, state.units
     size = units.primal(point.x) + units.force(point)
     size = _KICK * jnp.where(size > 0, size, 1) / tree.real_size(point.y) ** 0.5
-    return tree.add_scaled(point.y, size, tree.multiply(irregular(point.y, 0), roots(units.rho)))
+    return tree.add_scaled(point.y, size, tree.multiply(tree.irregular(point.y, 0), roots(units.rho)))

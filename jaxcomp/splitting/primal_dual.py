@@ -19,7 +19,7 @@ from jaxcomp.core.penalty import Composed, Sum
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.prox import common
-from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular
+from jaxcomp.splitting.problem import Iterate, Parts, Split
 from jaxcomp.splitting.state import SplitState
 
 BLOCK = 16  # the steps in an iteration
@@ -141,5 +141,5 @@ def _norm(times: Product, like: PyTree) -> Array:
         image = times(tree.scale(1 / jnp.where(carry[1] > 0, carry[1], 1), carry[0]))
         return image, common.norm(image)
 
-    first = irregular(like, 0)
+    first = tree.irregular(like, 0)
     return control.repeat(POWERS, power, (first, tree.norm(first)))[1]

@@ -4,7 +4,6 @@ The multiplier y of that constraint is a subgradient of g at z. Every iterate ke
 is left to bring to zero are the residuals Kx − z and ∇f(x) + Kᵀy.
 """
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -103,27 +102,10 @@ class Split(Struct):
         product = jacobians.linearize_symmetric(gradient, v)[1]
         return v, lambda u: product(control.vary_like(u, v))
 
-    def is_linear(self, x: PyTree) -> Array:
-        """Whether K's derivative is the same at two points."""
-        d = irregular(x, 0)
-        here, there = (jax.jvp(self.apply, (at,), (d,))[1] for at in (d, irregular(x, 1)))
-        return tree.all_true(
-            jax.tree.map(lambda a, b: ~(abs(a - b) > 1e-3 * tree.max_abs(a)), here, there)
-        )
-
 
 def _coarsen(term: Composed, part: PyTree) -> PyTree:
     shares = term.function and not term.penalty.separable and tree.size(part) > _LARGE
     return tree.max_abs(part) if shares else term.penalty.coarsen(part)
-
-
-def irregular(like: PyTree, seed: Any) -> PyTree:
-    """Numbers of mean 0 and variance 1, of the types in `like`."""
-    return jax.tree.map(
-        lambda noise, leaf: jnp.zeros_like(leaf) + (noise - 0.5) * 12**0.5,
-        tree.scatter_pattern(like, seed),
-        like,
-    )
 
 
 def moduli(x: PyTree) -> PyTree:

@@ -27,7 +27,7 @@ def solve_sum(
     """The solution, with a multiplier for each term. Any of `multipliers` may be `None`."""
     fixed, x0, multipliers, (rule, options) = frozen((problem, x0, multipliers, settings))
     split = Split(fixed)
-    valid &= fixed.is_valid() & rule.is_valid() & split.is_linear(x0)
+    valid &= fixed.is_valid() & rule.is_valid() & fixed.penalty.is_linear(x0)
     y0 = tuple(map(_first_multiplier, multipliers, split.apply(x0)))
     driver = SplitDriver(split, Splitting(), rule, options)
     loop = driver.run((x0, y0), valid)

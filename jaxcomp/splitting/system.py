@@ -12,7 +12,7 @@ from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, matmul
-from jaxcomp.splitting import banded
+from jaxcomp.linalg import banded
 from jaxcomp.splitting.problem import Parts, Split, roots
 from jaxcomp.splitting.units import mean_squares
 

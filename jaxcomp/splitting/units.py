@@ -9,7 +9,7 @@ from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
-from jaxcomp.splitting.problem import Iterate, Parts, Split, irregular, moduli, roots
+from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 
 _PROBES = 8
 
@@ -92,7 +92,7 @@ def mean_squares(linear: Product, like: PyTree) -> PyTree:
     """About the squared norm of each row of a linear map, whose input is `like` this."""
 
     def add(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        image = moduli(linear(irregular(like, carry[0])))
+        image = moduli(linear(tree.irregular(like, carry[0])))
         return carry[0] + 1, jax.tree.map(lambda old, a: old + a * a / _PROBES, carry[1], image)
 
     return control.repeat(_PROBES, add, (jnp.int32(0), tree.zeros_like(moduli(linear(like)))))[1]

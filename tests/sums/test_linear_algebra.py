@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxcomp.implicit.minres import minres
-from jaxcomp.splitting import banded
+from jaxcomp.linalg import banded
 from tests.common import by_precision, on_platforms
 from tests.sums.problems import solver, trend
 

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxcomp.core import control, tree
 from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
-from jaxcomp.splitting import cyclic
-from jaxcomp.splitting.problem import irregular
+from jaxcomp.linalg import cyclic
 
 
 def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
@@ -20,7 +19,7 @@ def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:
     Columns that are 2·width + 1 apart share no row, so one product reads them all.
     """
     n, period = len(like), 2 * width + 1
-    index, probe = jnp.arange(n), irregular(like, 0)
+    index, probe = jnp.arange(n), tree.irregular(like, 0)
     combs = (index[None] % period == jnp.arange(period)[:, None]).astype(like.dtype)
     images = lax.map(times, jnp.concatenate([combs, probe[None]]))
     rows, error, size = [], images[-1], jnp.zeros_like(like)
