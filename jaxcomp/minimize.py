@@ -16,6 +16,7 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
+from jaxcomp.polyhedral.finish import Tolerance
 from jaxcomp.polyhedral.method import InteriorPoint, choose
 from jaxcomp.polyhedral.rows import with_known_bounds
 from jaxcomp.polyhedral.solve import solve_programme
@@ -153,15 +154,15 @@ def solve_staged(
     valid: Any = True,
 ) -> Solution:
     """The body of `minimize`, for a problem that closes over nothing. It holds one solver."""
-    bound = SmallBound(settings.tol, settings.atol), settings.options
+    tol, atol, options = settings.tol, settings.atol, settings.options
     if (chosen := choose(problem, x0, settings.method)) is not None:
-        return solve_programme(*chosen, multipliers, bound, solver, valid)
+        return solve_programme(*chosen, multipliers, (Tolerance(tol, atol), options), solver, valid)
     problem = staging.with_traced_proxes(problem, x0)
     if isinstance(problem.penalty, Sum):
-        return solve_sum(problem, x0, multipliers, bound, solver, valid)
+        return solve_sum(problem, x0, multipliers, (SmallBound(tol, atol), options), solver, valid)
 
     method = Panoc() if settings.method is None else settings.method
-    fixed, x0, method, rule, options = frozen((problem, x0, method, settings.rule(), settings.options))
+    fixed, x0, method, rule, options = frozen((problem, x0, method, settings.rule(), options))
     valid &= fixed.is_valid() & method.is_valid() & rule.is_valid()
     driver = Supervisor(fixed, method, rule, options)
     loop = driver.run_in_blocks(x0, valid)

@@ -190,6 +190,14 @@ def as_variable(name: str, x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: with_precision(leaf, dtype), x)
 
 
+def as_multiplier(given: PyTree, z: PyTree) -> PyTree:
+    """A caller's multiplier for a term whose K·x is z, or zero for `None`."""
+    if given is None:
+        return tree.zeros_like(z)
+    require_same_shape("multipliers must have the shape of K·x,", z, given)
+    return jax.tree.map(lambda y, z: y.astype(z.dtype), given, z)
+
+
 def spread(name: str, parameter: PyTree, x: PyTree) -> PyTree:
     """A real parameter with the structure and precision of `x`, ready to combine leaf by leaf.
 

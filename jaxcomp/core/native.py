@@ -86,6 +86,12 @@ def take(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def put_rows(array: Array, rows: Array, indices: Array) -> Array:
+    """A copy with array[indices] = rows, for distinct indices in range."""
+    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return array.at[indices].set(rows, unique_indices=True, **options)
+
+
 def strided(count: Array, stride: int, body: Callable[[Array, T], T], carry: T) -> T:
     """Run `carry = body(start, carry)` for start = 0, stride, … below `count`."""
     first_pass = control.vary_like((jnp.int32(0), carry), count)

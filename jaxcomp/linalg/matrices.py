@@ -48,7 +48,9 @@ class Matrix(Struct):
 
 
 class Dense(Matrix):
-    """Every entry."""
+    """Every entry. `coupled` lists the rows that may have more than one that is not zero."""
+
+    coupled: tuple[int, ...] = static(default=())
 
     def times(self, x: Array) -> Array:
         return matmul(self.entries, x)
@@ -59,11 +61,14 @@ class Dense(Matrix):
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
 
-    def inverse(self, K: Matrix, weights: Array, shift: Array) -> tuple[Map, Array]:
-        M, n = self.entries + _gram(K.entries, weights), len(shift)
-        rounding = 2 * n**0.5 * tree.epsilon(M)
-        M = jnp.where(jnp.eye(n, dtype=bool), M * (1 + rounding) + shift[None], M)
-        L = lax.linalg.cholesky(M, symmetrize_input=False)
+    def inverse(self, K: "Dense", weights: Array, shift: Array) -> tuple[Map, Array]:
+        n, coupled = len(shift), np.array(K.coupled, np.int32)
+        diagonal = self.diagonal() + K.map(jnp.square).transposed(weights)
+        diagonal += 2 * n**0.5 * tree.epsilon(shift) * abs(diagonal) + shift
+        M = self.entries + (_gram(K.entries[coupled], weights[coupled]) if K.coupled else 0)
+        M = jnp.where(np.eye(n, dtype=bool), diagonal[None], M)
+        # M is symmetric, and its transpose is in the order that LAPACK wants.
+        L = lax.linalg.cholesky(M.T, symmetrize_input=False)
 
         def solve(b: Array) -> Array:
             w = lax.linalg.triangular_solve(L, b[:, None], left_side=True, lower=True)
@@ -74,6 +79,8 @@ class Dense(Matrix):
 
 
 def _plain_gram(K: Array, weights: Array) -> Array:
+    if len(K) == 1:
+        return weights[0] * K.T * K
     return matmul(K.T * weights[None], K)
 
 
@@ -86,7 +93,7 @@ def _gram(K: Array, weights: Array) -> Array:
 @_gram.def_vmap
 def _gram_of_batch(size: int, batched: list[bool], K: Array, weights: Array) -> tuple[Array, bool]:
     m, n = K.shape[-2:]
-    if batched[0] or m * n * n > _TABLE:
+    if batched[0] or m <= 1 or m * n * n > _TABLE:
         return jax.vmap(_plain_gram, [0 if each else None for each in batched])(K, weights), True
     table = (K[:, :, None] * K[:, None, :]).reshape(m, n * n)
     return matmul(weights, table).reshape(size, n, n), True

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcomp.core import control, tree
+from jaxcomp.core.batches import Batch, batched, in_groups, until_done
 from jaxcomp.core.native import get, put, strided
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.implicit.linear import least_squares
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.batching.axes import Batch, batched, in_groups, until_done
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 

@@ -1,13 +1,16 @@
 """From a guess at the active rows to a verdict: the minimum, a proof, or a better guess."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import tree
+from jaxcomp.core import inputs, tree
+from jaxcomp.core.stopping import StoppingRule
 from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import Scalar
 from jaxcomp.polyhedral import face, proofs
 from jaxcomp.polyhedral.face import Face, Weights
 from jaxcomp.polyhedral.model import Damping, Model, positive_or, rounding
@@ -30,6 +33,35 @@ class Answer(Struct):
     value: Array
     error: Array
     defect: Array
+
+    def is_near(self) -> Array:
+        """Whether it has half of the dtype's digits."""
+        limit = tree.epsilon(self.value) ** 0.5
+        return (self.defect <= limit) & (self.error <= limit * abs(self.value))
+
+
+class Tolerance(StoppingRule):
+    """`tol` and `atol`."""
+
+    tol: Scalar
+    atol: Scalar
+
+    def requirements(self) -> Iterable[inputs.Requirement]:
+        yield inputs.finite_non_negative("tol", self.tol)
+        yield inputs.finite_non_negative("atol", self.atol)
+
+    def relative(self, like: Array) -> Array:
+        """`tol`, as an array."""
+        return jnp.asarray(self.tol, like.dtype)
+
+    def allowed(self, value: Array) -> Array:
+        """The error that φ may have."""
+        return self.relative(value) * abs(value) + jnp.asarray(self.atol, value.dtype)
+
+    def admits(self, answer: Answer) -> Array:
+        """Whether that is the model's minimum."""
+        is_met = answer.defect <= self.relative(answer.defect)
+        return is_met & (answer.error <= self.allowed(answer.value))
 
 
 class Attempt(Struct):
@@ -79,7 +111,7 @@ def attempt(
     y = jnp.where(is_active, y, jnp.where(below < above, model.lower, model.upper))
     is_infeasible = functools.partial(proofs.is_infeasible, model)
     return Attempt(
-        answer=Answer(Face(u, y, is_active), weights, f + model.penalty(solved.z), error, defect),
+        answer=Answer(Face(u, y, is_active), weights, f + tree.inner(y, solved.z), error, defect),
         ray=solved.last_du,
         is_definite=is_definite,
         is_infeasible=jnp.any(jax.vmap(is_infeasible)(jnp.stack([path.y, solved.last_dy]))),

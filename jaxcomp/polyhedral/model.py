@@ -46,6 +46,11 @@ class Model(Struct):
         bounds = origin.lower, origin.upper
         return Model(centre, f, g, H, K, origin.z, *bounds, X, Z, curvature, origin.has_kinks)
 
+    def is_finite(self) -> Array:
+        """Whether it holds no NaN, and no infinity but in the intervals."""
+        sums = tree.total((self.g * self.X, self.H.times(self.X) * self.X, self.rows(self.X) / self.Z))
+        return jnp.isfinite(self.f + sums)
+
     def rows(self, u: Array) -> Array:
         """z at u."""
         return self.K.times(u) + self.offset

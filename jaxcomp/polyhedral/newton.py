@@ -1,4 +1,4 @@
-"""Newton's method for an f that one convex model does not describe: from one centre to the next.
+"""Newton's method for an f that is not quadratic: from one model to the next.
 
 The minimum of a model is in the penalty's domain, and so is every point on the way to it.
 """
@@ -9,7 +9,6 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.polyhedral import proofs
-from jaxcomp.polyhedral.face import Face
 from jaxcomp.polyhedral.model import Model, rounding
 from jaxcomp.polyhedral.programme import Programme
 
@@ -61,6 +60,17 @@ def move(programme: Programme, model: Model, damping: Array, target: Array) -> M
     return tree.where(holds, found, stay.replace(trials=found.trials))
 
 
+def is_negligible(model: Model, step: Array, decrement: Array, tol: Array, allowed: Array, gain: Array) -> Array:
+    """Whether a whole, undamped step to this centre was too short to matter.
+
+    φ may err by `allowed`. Where its minimum is zero, the error is compared with the `gain` so far.
+    """
+    size = model.length(model.centre)
+    is_short = model.length(step) <= jnp.sqrt(jnp.maximum(tol, rounding(step))) * size
+    floor = tol**2 * gain + (rounding(step) * size) ** 2 * model.curvature
+    return (is_short & (decrement <= allowed)) | (decrement <= floor)
+
+
 def runs_away(programme: Programme, model: Model, step: Array) -> Array:
     """Whether a step to this centre was long, and φ is lower still, very far along it."""
     d, size = proofs.direction(model, step), model.length(model.centre)
@@ -68,14 +78,7 @@ def runs_away(programme: Programme, model: Model, step: Array) -> Array:
     is_open = proofs.recedes(model, dz) & (model.length(step) > size / 100)
 
     def is_lower() -> Array:
-        far = in_domain(programme, model, Face(model.centre + t * d, 0 * dz, dz != 0), 0 * size)
-        rise = model.penalty(jnp.where(abs(dz) > rounding(d) * model.Z, dz, 0))
-        return programme.smooth(far) + t * rise <= model.f
+        far = programme.projected(model.centre + t * d)
+        return programme.smooth(far) + t * proofs.rise(model, dz) <= model.f
 
     return control.when(is_open, is_lower, jnp.asarray(False))
-
-
-def in_domain(programme: Programme, model: Model, at: Face, stiffness: Array) -> Array:
-    """The point after a prox step so short that it changes only what rounding has left."""
-    length = tree.epsilon(at.u) ** 0.5 / jnp.where(stiffness > 0, stiffness, 1 / tree.epsilon(at.u) ** 2)
-    return programme.in_domain(at.u, at.y, length * model.X**2)

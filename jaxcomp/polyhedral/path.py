@@ -31,6 +31,7 @@ class Path(Struct):
         is_held: whether the last step took more from a pair's slack than from its gap.
         length, force: the sizes of u and y, but at least those expected at the start.
         mu: the mean of gap·slack.
+        doubt: near 0 if the last predictor took nearly all of either from each pair; ¼ if half of both.
     """
 
     u: Array
@@ -41,6 +42,12 @@ class Path(Struct):
     length: Array
     force: Array
     mu: Array
+    doubt: Array
+
+    @property
+    def gap_total(self) -> Array:
+        """A bound on the duality gap, once the residuals are zero."""
+        return self.mu * self.slack.size
 
     @property
     def distance(self) -> Array:
@@ -60,10 +67,10 @@ def _mean(products: Array, exists: Array) -> Array:
     return jnp.sum(products) / jnp.maximum(jnp.sum(exists, dtype=products.dtype), 1)
 
 
-def start(model: Model, damping: Damping) -> Path:
+def start(model: Model) -> Path:
     """A point at the model's centre where each gap times its slack is the same."""
     (ends, exists, sign), z = _ends(model), model.rows(model.centre)
-    curvature = model.curvature + damping.weight
+    curvature = model.curvature
     slope = model.force(model.g, 0 * z)
     # X is the distance to a typical row, if rows have offsets to go by.
     room = jnp.where(jnp.any(exists & (model.offset != 0)[None]), 1, jnp.inf)
@@ -80,7 +87,7 @@ def start(model: Model, damping: Damping) -> Path:
     y = jnp.clip(0, model.lower + margin, model.upper - margin)
     gap = jnp.where(exists, jnp.maximum(sign * (y[None] - ends), margin[None]), 1)
     slack = jnp.where(exists, mu / gap, 0)
-    return Path(model.centre, y, gap, slack, exists, length, force, _mean(gap * slack, exists))
+    return Path(model.centre, y, gap, slack, exists, length, force, _mean(gap * slack, exists), 0 * mu + 1)
 
 
 def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
@@ -90,7 +97,7 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     z, ratio = model.rows(path.u), slack / gap
 
     stiffness = model.curvature + damping.weight + path.force / path.length
-    delta = _PROXIMAL * path.mu / path.force / path.force + 16 * tree.epsilon(z) / stiffness
+    delta = _PROXIMAL * path.mu / path.force / path.force + jnp.where(jnp.any(exists, 0), 16 * tree.epsilon(z), tree.epsilon(z) ** float(os.environ.get('EQ', 0.6))) / stiffness
     W = jnp.where(model.lower < model.upper, 1 / (jnp.sum(ratio, 0) + delta * model.Z**2), 0)
     rho = damping.weight + _PROXIMAL * path.mu / path.length / path.length
     solve, is_definite = model.H.inverse(K, W, rho / model.X**2)
@@ -107,6 +114,7 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
 
     _, _, d_gap, d_slack, longest = newton(jnp.zeros_like(slack))
     alpha = jnp.minimum(longest, 1)
+    doubt = tree.max_abs(jnp.where(exists, d_gap / gap * d_slack / slack, 0))
     centring = (_mean((gap + alpha * d_gap) * (slack + alpha * d_slack), exists) / path.mu) ** 3
     # After a short predictor, its second-order term says little about the step that can be taken.
     target = jnp.minimum(centring, 1) * path.mu - jnp.minimum(2 * alpha, 1) ** 2 * d_gap * d_slack
@@ -116,8 +124,8 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     u, y = path.u + alpha * du, path.y + alpha * dy
     gap, slack = gap + alpha * d_gap, slack + alpha * d_slack
     length = jnp.maximum(path.length, model.length(u))
-    force = jnp.maximum(path.force, tree.max_abs(y * model.Z))
-    return Path(u, y, gap, slack, is_held, length, force, _mean(gap * slack, exists)), is_definite
+    force = jnp.maximum(path.force * float(os.environ.get("FALL", 0.1)), model.force(g, y))
+    return Path(u, y, gap, slack, is_held, length, force, _mean(gap * slack, exists), doubt), is_definite
 
 
 def guess(model: Model, path: Path) -> tuple[Array, Array]:

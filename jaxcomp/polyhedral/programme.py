@@ -113,20 +113,34 @@ class Programme(Struct):
         u = control.vary_like(_origin(u), self.problem)
         times = jax.linearize(lambda u: self.rows(u).z, u)[1]
         if self.bands is None:
-            return Dense(_products(times, u.size, u, True).T), self.rows(u)
+            first, last = dependence.reach(lambda u: self.rows(u).z, u)
+            coupled = tuple(np.flatnonzero(first < last).tolist())
+            return Dense(_products(times, u.size, u, True).T, coupled), self.rows(u)
         images = _products(times, self.bands.run, u, True)
         return Banded.read(images, self.bands.first, u.size), self.rows(u)
 
-    def in_domain(self, u: Array, y: Array, steps: Array) -> Array:
-        """u after a short prox step of the penalty that has no K, which makes its zeros exact."""
+    def sharpened(self, u: Array, y: Array, steps: Array) -> Array:
+        """A solution u with the exact zeros and bounds of the term that has no K.
+
+        It is a fixed point of that term's prox. Only a fraction of the given `steps` is taken, so
+        that nothing changes but what rounding has left.
+        """
         own = terms_of(self.problem)[0]
         if own.function is not None:
             return u
         x, extra = self.unpack(u)
-        step = own.penalty.coarsen(self.unpack(steps)[0])
+        step = own.penalty.coarsen(self.unpack(tree.epsilon(u) ** 0.5 * steps)[0])
         pull = tree.multiply(self.multipliers(u, y)[0], inputs.spread("step", step, x))
-        x = shaped_like(x, own.penalty.prox(tree.add(x, pull), step))
-        return ravel_pytree((x, extra))[0]
+        return ravel_pytree((shaped_like(x, own.penalty.prox(tree.add(x, pull), step)), extra))[0]
+
+    def projected(self, u: Array) -> Array:
+        """u, moved into the domain of that term, where f may be evaluated."""
+        own = terms_of(self.problem)[0]
+        if own.function is not None:
+            return u
+        x, extra = self.unpack(u)
+        inside = shaped_like(x, own.penalty.prox(x, jnp.asarray(tree.epsilon(u) ** 2, u.dtype)))
+        return ravel_pytree((inside, extra))[0]
 
     def multipliers(self, u: Array, y: Array) -> list[PyTree]:
         """For each term, the subgradient that the rows' multipliers y stand for."""

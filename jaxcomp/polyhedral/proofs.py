@@ -28,12 +28,18 @@ def recedes(model: Model, dz: Array) -> Array:
     return jnp.all(model.violation(dz) <= rounding(dz) * model.Z)
 
 
-def is_unbounded(programme: Programme, model: Model, d: Array) -> Array:
-    """Whether the model falls without limit along a `direction` from any feasible point."""
+def rise(model: Model, dz: Array) -> Array:
+    """The penalty's slope, far along that direction."""
+    return model.penalty(jnp.where(abs(dz) > rounding(dz) * model.Z, dz, 0))
+
+
+def is_unbounded(programme: Programme, model: Model, step: Array) -> Array:
+    """Whether the model falls without limit along this step, from any feasible point."""
+    d = direction(model, step)
     dz, bend = model.K.times(d), model.H.map(abs).times(abs(d))
-    rise = model.penalty(jnp.where(abs(dz) > rounding(d) * model.Z, dz, 0))
-    slope, curvature = tree.inner(model.g, d) + rise, tree.inner(d, model.H.times(d))
-    slope_size = tree.inner(abs(model.g), abs(d)) + tree.inner(bend, abs(model.centre)) + abs(rise)
+    climb = rise(model, dz)
+    slope, curvature = tree.inner(model.g, d) + climb, tree.inner(d, model.H.times(d))
+    slope_size = tree.inner(abs(model.g), abs(d)) + tree.inner(bend, abs(model.centre)) + abs(climb)
     curvature_size = tree.inner(bend, abs(d))
     is_open = recedes(model, dz)
     is_concave = curvature < -4 * rounding(d) * curvature_size
@@ -44,7 +50,7 @@ def is_unbounded(programme: Programme, model: Model, d: Array) -> Array:
     def is_lower_far_away() -> Array:
         """A sum of squares shows curvature that is lost in the rounding of its Hessian."""
         t = -slope / curvature_size / tree.epsilon(d) ** 1.5
-        return programme.smooth(model.centre + t * d) + t * rise < model.f
+        return programme.smooth(model.centre + t * d) + t * climb < model.f
 
     is_doubtful = is_open & is_linear & (curvature_size > 0)
     return is_open & (is_concave | control.when(is_doubtful, is_lower_far_away, is_linear))

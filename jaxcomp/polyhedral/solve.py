@@ -1,19 +1,23 @@
-"""The interior-point method: when it applies, and from a problem to its differentiable solution."""
+"""From a programme to its differentiable solution."""
 
+import os
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import tree
-from jaxcomp.core.driver import Options, run_to_end
+from jaxcomp.core import batches, control, inputs, tree
+from jaxcomp.core.driver import Options, record, run_to_end
 from jaxcomp.core.penalty import Sum
-from jaxcomp.core.solution import Solution, Status, SumSolution
+from jaxcomp.core.solution import History, Solution, Status, SumSolution
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen, has_derivative
-from jaxcomp.polyhedral import derivative, newton
+from jaxcomp.polyhedral import derivative
 from jaxcomp.polyhedral.driver import InteriorDriver
+from jaxcomp.polyhedral.finish import Tolerance
+from jaxcomp.polyhedral.model import rounding
 from jaxcomp.polyhedral.programme import Programme
 
 
@@ -21,41 +25,57 @@ def solve_programme(
     programme: Programme,
     u0: Array,
     multipliers: tuple[PyTree, ...],
-    settings: tuple[Any, Options],
+    settings: tuple[Tolerance, Options],
     solver: LinearSolver | None,
     valid: Any = True,
 ) -> Solution:
-    """The solution, with a multiplier for each term. Any of `multipliers` may be `None`."""
+    """The solution. For a sum it has a multiplier for each term; those given may be `None`."""
     fixed, u0, multipliers, (rule, options) = frozen((programme, u0, multipliers, settings))
-    x0 = fixed.unpack(u0)[0]
+    penalty, x0 = fixed.problem.penalty, fixed.unpack(u0)[0]
     valid &= fixed.problem.is_valid() & rule.is_valid()
-    if isinstance(fixed.problem.penalty, Sum):
-        valid &= fixed.problem.penalty.is_linear(x0)
-    images = fixed.images(x0)
-    given = [tree.zeros_like(z) if y is None else y for y, z in zip(multipliers or [None], images, strict=True)]
-    # A start whose entries are all the same is not an earlier solution.
-    flat = tree.ravel(x0)[0]
-    is_warm = jnp.any(flat != flat[:1]) | any(y is not None for y in multipliers)
+    if isinstance(penalty, Sum):
+        valid &= penalty.is_linear(x0)
+    driver = InteriorDriver.of(fixed, u0, rule, options)
+    plain, found = _search(driver, _start(fixed, u0, multipliers), valid)
 
-    driver = InteriorDriver(fixed, None, rule, options)
-    loop = driver.begin((u0, fixed.by_row(u0, given), is_warm), valid)
-    loop = run_to_end(driver.advance, loop, options, driver.decide)
-
-    state, status = loop.state, loop.status
-    best, model = state.best, state.model
-    u = best.face.u
-    if fixed.is_quadratic:
-        u = jnp.where(status == Status.MAX_STEPS.value, state.search.path.u, u)
-        stiffness = model.curvature + state.search.path.force / state.search.path.length
-        u = newton.in_domain(fixed, model, best.face.replace(u=u), stiffness)
-    found = derivative.Found(best.face.replace(u=u), has_derivative(status), model, best.weights, solver)
-    u, y, value, aux = derivative.differentiable(programme, found)
-    plain = vars(loop.check)
-    history = loop.history
-    solution = Solution(
-        x=programme.unpack(u)[0], value=value, status=status, residual=plain["residual"], num_steps=loop.num_steps,
-        counts=state.counts.plus(f=1, prox=1), aux=aux, history=history,
-    )
-    if not isinstance(fixed.problem.penalty, Sum):
+    u, y, value, aux = derivative.differentiable(programme, found.replace(solver=solver))
+    solution = plain.replace(x=programme.unpack(u)[0], value=value, aux=aux)
+    if plain.history is not None:
+        entry = History(frozen(value), plain.residual, 0 * plain.residual, plain.counts)
+        history = record(plain.history, plain.num_steps, plain.num_steps > 0, entry)
+        solution = solution.replace(history=history)
+    if not isinstance(penalty, Sum):
         return solution
     return SumSolution(**vars(solution), multipliers=tuple(programme.multipliers(u, y)))
+
+
+def _start(programme: Programme, u: Array, multipliers: tuple[PyTree, ...]) -> tuple[Array, Array]:
+    """The rows' multipliers, and whether they and u may be an earlier solution."""
+    x = programme.unpack(u)[0]
+    pairs = zip(multipliers or [None], programme.images(x), strict=True)
+    y = programme.by_row(u, [inputs.as_multiplier(*pair) for pair in pairs])
+    flat = tree.ravel(x)[0]
+    return y, jnp.any(flat != flat[0]) | any(each is not None for each in multipliers)
+
+
+def _search(
+    driver: InteriorDriver, start: tuple[Array, Array], valid: Array
+) -> tuple[Solution, derivative.Found]:
+    """What to report apart from x and φ, and all that their derivatives need."""
+    loop = driver.run(start, valid)
+    state, status, programme = loop.state, loop.status, driver.problem
+    stage, best = driver.stage(state), state.best
+    model, u = stage.model, best.face.u
+    if programme.is_quadratic:
+        u = jnp.where(status == Status.MAX_STEPS.value, state.search.path.u, u)
+        u = programme.sharpened(u, best.face.y, model.X**2 / stage.stiffness)
+    if model.has_kinks:
+        # Each z that should be zero costs its weight times a rounding of u.
+        z = jnp.where(best.face.is_active, model.rows(u), 0)
+        cost, gain = model.penalty(z), abs(state.course.first - best.value)
+        bearable = driver.rule.relative(cost) ** 0.6 * abs(best.value) + 16 * rounding(u) * gain
+        is_blurred = (status == Status.CONVERGED.value) & (cost > bearable + driver.rule.allowed(0 * cost))
+        status = jnp.where(is_blurred & (gain > 0), Status.STALLED.value, status)
+    counts, ok = state.counts.plus(f=1, prox=1), has_derivative(status)
+    plain = Solution(None, None, status, loop.check.residual, loop.num_steps, counts, None, loop.history)
+    return plain, derivative.Found(best.face.replace(u=u), ok, model, best.weights, None)

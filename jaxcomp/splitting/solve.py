@@ -28,7 +28,7 @@ def solve_sum(
     fixed, x0, multipliers, (rule, options) = frozen((problem, x0, multipliers, settings))
     split = Split(fixed)
     valid &= fixed.is_valid() & rule.is_valid() & fixed.penalty.is_linear(x0)
-    y0 = tuple(map(_first_multiplier, multipliers, split.apply(x0)))
+    y0 = control.vary_like(tuple(map(inputs.as_multiplier, multipliers, split.apply(x0))), x0)
     driver = SplitDriver(split, Splitting(), rule, options)
     loop = driver.run((x0, y0), valid)
     state, status = loop.state, driver.final_status(loop)
@@ -39,10 +39,3 @@ def solve_sum(
     x, _, y, value, aux = derivative.differentiable(problem, found)
     plain = driver.solution(loop).replace(x=x, value=value, status=status, aux=aux)
     return SumSolution(**vars(plain), multipliers=y)
-
-
-def _first_multiplier(given: PyTree, z: PyTree) -> PyTree:
-    if given is None:
-        return tree.zeros_like(z)
-    inputs.require_same_shape("multipliers must have the shape of K·x,", z, given)
-    return control.vary_like(jax.tree.map(lambda y, z: y.astype(z.dtype), given, z), z)

@@ -97,7 +97,7 @@ def test_without_l1_it_is_least_squares_or_ridge(dtype):
     A, b = TALL
     assert_close(solve_and_certify(A, b, 0.0, dtype).x, np.linalg.lstsq(A, b)[0], dtype)
     A, b = WIDE
-    assert_close(A @ solve_and_certify(A, b, 0.0, dtype).x, b, dtype)
+    assert_close(A @ np.asarray(solve_and_certify(A, b, 0.0, dtype).x), b, dtype)
     ridge = np.linalg.solve(A.T @ A + 0.3 * np.eye(50), A.T @ b)
     assert_close(solve_and_certify(A, b, 0.0, dtype, l2=0.3).x, ridge, dtype)
 

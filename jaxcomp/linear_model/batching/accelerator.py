@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.driver import Driver, Loop, run_to_end
-from jaxcomp.core.stopping import RUNNING
-from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.batching.axes import (
+from jaxcomp.core.batches import (
     Batch,
     in_chunks,
     in_groups,
     size_in_bytes,
     until_done,
 )
+from jaxcomp.core.driver import Driver, Loop, run_to_end
+from jaxcomp.core.stopping import RUNNING
+from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of
 from jaxcomp.linear_model.inner import qr
 from jaxcomp.linear_model.lockstep import Lockstep

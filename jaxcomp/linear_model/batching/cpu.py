@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import native
+from jaxcomp.core.batches import Batch
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.batching.axes import Batch
 from jaxcomp.linear_model.batching.task import Result, Task, run
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
 from jaxcomp.linear_model.problem import Lasso

@@ -7,9 +7,9 @@ from typing import TypeVar
 import jax
 
 from jaxcomp.core import control
+from jaxcomp.core.batches import Batch, batched
 from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.batching import accelerator, cpu
-from jaxcomp.linear_model.batching.axes import Batch, batched
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
 from jaxcomp.linear_model.engine import Engine
 from jaxcomp.linear_model.model import Model

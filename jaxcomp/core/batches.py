@@ -113,11 +113,7 @@ def in_groups(
     def one_group(start: Array, results: T) -> T:
         members = lax.dynamic_slice_in_dim(order, start, width)
         pick = functools.partial(native.take, indices=members)
-
-        def put(all: Array, new: Array) -> Array:
-            options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-            return all.at[members].set(new, unique_indices=True, **options)
-
+        put = functools.partial(native.put_rows, indices=members)
         return _map_rows(put, results, function(batch.select(width, pick), _map_rows(pick, states)))
 
     return native.strided(count, width, one_group, results)

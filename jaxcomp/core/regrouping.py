@@ -1,0 +1,91 @@
+"""A loop that, under `vmap`, repeats only for the members that need it, a group at a time."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcomp.core import control, native
+from jaxcomp.core.batches import Batch, batched
+from jaxcomp.core.tree import PyTree
+
+T = TypeVar("T")
+
+# The working memory of a group: what a CPU's cache holds, and what an accelerator can spare.
+import os
+_CPU_BYTES, _ACCELERATOR_BYTES = int(os.environ.get("BYTES", 2**22)), 2**30
+
+
+def while_loop(
+    condition: Callable[[T], Array], body: Callable[[Any, T], T], fixed: PyTree, carry: T, bytes: int
+) -> T:
+    """`carry = body(fixed, carry)` while `condition(carry)`. Neither may close over an array.
+
+    A batch would otherwise repeat as a whole for its slowest member, however large it is. `body`
+    needs about so many `bytes` for a member, and must leave a finished one as it is.
+    """
+    body = jax.jit(body)  # All uses share one trace.
+
+    def alone(data: tuple[PyTree, T]) -> T:
+        return control.while_loop(condition, functools.partial(body, data[0]), data[1])
+
+    def together(batch: Batch) -> T:
+        narrow, wide = (_width(batch.size, most // bytes) for most in (_CPU_BYTES, _ACCELERATOR_BYTES))
+
+        def in_groups(width: int) -> T:
+            return batch.map(alone) if width == batch.size else _regrouped(condition, body, batch, width)
+
+        if narrow == batch.size or control.is_sharded(batch.data):
+            return batch.map(alone)
+        return control.on_platform(lambda: in_groups(narrow), lambda: in_groups(wide))
+
+    return batched(alone, together, lambda data: ())((fixed, carry))
+
+
+def _width(members: int, most: int) -> int:
+    """That of the fewest equal groups."""
+    return -(-members // -(-members // max(most, 1)))
+
+
+def _regrouped(condition: Callable[[T], Array], body: Callable[[Any, T], T], batch: Batch, width: int) -> T:
+    carries = batch.map(lambda data: data[1])
+    fixed = Batch(batch.size, batch.is_batched[0], batch.data[0])
+    tables, unpack = _pack(carries)
+
+    def sweep(tables: list[Array]) -> list[Array]:
+        """One pass of `body` for all that need it. Finished members fill the last group."""
+        wanted = jax.vmap(condition)(unpack(tables))
+        order = lax.sort_key_val(~wanted, lax.iota(np.int32, batch.size))[1]
+
+        def one_group(start: Array, tables: list[Array]) -> list[Array]:
+            members = lax.dynamic_slice_in_dim(order, start, width)
+            pick = functools.partial(native.take, indices=members)
+            new = fixed.select(width, pick).map(body, unpack(list(map(pick, tables))))
+            return [native.put_rows(*pair, members) for pair in zip(tables, _pack(new)[0], strict=True)]
+
+        return native.strided(jnp.sum(wanted, dtype=np.int32), width, one_group, tables)
+
+    return unpack(control.while_loop(lambda now: jnp.any(jax.vmap(condition)(unpack(now))), sweep, tables))
+
+
+def _pack(batch: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
+    """A table for each dtype with a row for each member, and the way back. Few kernels move them."""
+    leaves, structure = jax.tree.flatten(batch)
+    dtypes = sorted({leaf.dtype for leaf in leaves}, key=str)
+    sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]
+    places = [[i for i, leaf in enumerate(leaves) if leaf.dtype == dtype] for dtype in dtypes]
+
+    def unpack(tables: list[Array]) -> T:
+        found: dict[int, Array] = {}
+        for table, indices in zip(tables, places, strict=True):
+            found.update(zip(indices, lax.split(table, [sizes[i] for i in indices], 1), strict=True))
+        shapes = [(len(tables[0]), *leaf.shape[1:]) for leaf in leaves]
+        return structure.unflatten([found[i].reshape(shape) for i, shape in enumerate(shapes)])
+
+    rows = [leaf.reshape(len(leaf), size) for leaf, size in zip(leaves, sizes, strict=True)]
+    return [jnp.concatenate([rows[i] for i in indices], 1) for indices in places], unpack
