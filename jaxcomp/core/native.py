@@ -126,3 +126,9 @@ def smallest(values: Array) -> Array:
     """The minimum of non-negative values, by their bits: integer reductions are vectorised."""
     bits = lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
     return lax.bitcast_convert_type(jnp.min(bits), values.dtype)
+
+
+def largest(values: Array) -> Array:
+    """Their maximum, likewise."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return lax.bitcast_convert_type(jnp.max(bits), values.dtype)

@@ -21,13 +21,6 @@ from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, MISSING, QR
 from jaxcomp.linear_model.problem import Lasso
 
 
-class Seed(Struct):
-    """The point `x` that `qr` would start from on an accelerator, but not before step `wait`."""
-
-    x: Array
-    wait: Array
-
-
 class EngineState(Struct):
     """The state between passes, when r and c have just been computed from x.
 
@@ -40,7 +33,7 @@ class EngineState(Struct):
         mode: which inner solver comes next.
         is_settled: false while an exact finish is due, which a small gap does not call off.
         inner: what an inner solver keeps from one pass to the next.
-        seed: `None` if `qr` always starts from zero.
+        seed: the x that `qr` would start from on an accelerator; `None` if it is always zero.
     """
 
     point: Iterate
@@ -51,7 +44,7 @@ class EngineState(Struct):
     mode: Array
     is_settled: Array
     inner: Any = None
-    seed: Seed | None = None
+    seed: Array | None = None
 
     x = property(lambda self: self.point.x)
     value = property(lambda self: self.certificate.value)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.engine import Engine, EngineState, Seed, Start, mode_after_qr
+from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
 from jaxcomp.linear_model.inner import blocks, qr
 from jaxcomp.linear_model.model import Model, count
 from jaxcomp.linear_model.problem import Lasso
@@ -53,8 +53,7 @@ class Lockstep(Engine):
         state = state.replace(mode=jnp.asarray(policy.FISTA_FIRST))
         if seeded and self.slots and model.A.is_stored:
             # A start that is no better than zero has a support that would only have to leave.
-            x = jnp.where(state.value < model.scale, state.x, 0)
-            state = state.replace(seed=Seed(x, jnp.int32(0)))
+            state = state.replace(seed=jnp.where(state.value < model.scale, state.x, 0))
         return state.replace(is_settled=self.is_settled(model, state))
 
     def at_rest(self, model: Model, state: EngineState) -> EngineState:
@@ -97,11 +96,12 @@ class Lockstep(Engine):
         cost, waits = policy.qr_cost(support), jnp.asarray(False)
         if state.seed is not None:
             steady = policy.is_steady(model, before, state.x) & ~harmed & self.is_whole
-            seed = tree.where(steady, Seed(state.x, jnp.int32(0)), state.seed)
-            state, waits = state.replace(seed=seed), steps < seed.wait
-            cost = jnp.where(count(seed.x != 0) > 0, policy.SEEDED_COST, cost)
+            state = state.replace(seed=jnp.where(steady, state.x, state.seed))
+            has_seed = count(state.seed != 0) > 0
+            waits = ~has_seed & policy.waits_for_seed(steps, support)
+            cost = jnp.where(has_seed, policy.SEEDED_COST, cost)
         slow = policy.is_slow(steps, rate, state.certificate, cost)
-        slow = (slow | ~policy.is_resolved(model, state.certificate)) & ~waits
+        slow = (slow & ~waits) | ~policy.is_resolved(model, state.certificate)
         mode = jnp.where(self.fits(model, state) & unfinished & slow, policy.QR, policy.FISTA_FIRST)
         mode = jnp.where(state.mode == policy.FISTA_ONLY, state.mode, mode)
         # The first block's gain, along the few directions of most curvature, says little.
@@ -116,7 +116,7 @@ class Lockstep(Engine):
         mode = mode_after_qr(outcome.is_minimum)
         state = self.after(model, state.replace(mode=mode), point, work, jnp.asarray(True))
         momentum = tree.zeros_like(state.inner.momentum)
-        state = state.replace(seed=state.seed and state.seed.replace(x=outcome.x))
+        state = state.replace(seed=None if state.seed is None else outcome.x)
         return state.replace(
             is_settled=state.mode != policy.QR, inner=state.inner.replace(momentum=momentum)
         )

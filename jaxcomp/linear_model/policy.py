@@ -237,16 +237,12 @@ def can_restart(model: Model, x: Array, steps_left: Array) -> Array:
 def is_steady(model: Model, before: Array, after: Array) -> Array:
     """Whether a block has changed so little of the support that `qr` is best started from it."""
     support, changes = count(after != 0), count((before != 0) != (after != 0))
-    return (32 * changes <= support) & (support == support_bound(model, after))
+    return (64 * changes <= support) & (support == support_bound(model, after))
 
 
-def qr_turn(steps: Array) -> Array:
-    """The steps that `qr` may take on one problem before FISTA has a turn as long.
-
-    From zero, `qr` wins if the support is small, and FISTA finds a large one sooner. Neither shows
-    which it is early on, so they take turns that double.
-    """
-    return jnp.maximum(steps, 64)
+def waits_for_seed(steps: Array, support: Array) -> Array:
+    """Whether FISTA should go on, since it finds a large support sooner than `qr` does from zero."""
+    return (support > 256) & (steps < qr_cost(support))
 
 
 def is_slow(steps: Array, rate: Array, certificate: Certificate, cost: Array) -> Array:

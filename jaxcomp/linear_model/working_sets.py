@@ -14,7 +14,7 @@ from jaxcomp.core import control, native, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.engine import Engine, EngineState, Seed, Start, mode_after_qr
+from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
 from jaxcomp.linear_model.inner import active_set, qr
 from jaxcomp.linear_model.inner.fista import FistaState, Momentum, descend
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
@@ -146,7 +146,7 @@ class OnCPU(Engine):
 
 
 class OnAccelerator(Engine):
-    """The passes of `Lockstep` on working sets, taking turns with `qr` on all columns."""
+    """The passes of `Lockstep` on working sets, and `qr` on all columns."""
 
     def init(self, model: Model, start: Start) -> EngineState:
         return self._lockstep(model).first_plan(model, super().init(model, start), seeded=True)
@@ -155,7 +155,7 @@ class OnAccelerator(Engine):
         engine, sizes = self._lockstep(model), (*model.A.working_sizes(), model.A.shape[1])
         scores = _scores(model, state.point)
         level = _level(model, scores, _support(model, state.x), sizes)
-        solvers: list[Callable[[], tuple[Pass, Seed | None]]] = [
+        solvers: list[Callable[[], tuple[Pass, Array | None]]] = [
             functools.partial(self._descend, model, state, scores, size) for size in sizes
         ]
         if engine.slots:
@@ -165,18 +165,13 @@ class OnAccelerator(Engine):
         state = self.after(model, state.replace(L=L, mode=mode, seed=seed), point, work, exact)
         return state.replace(is_settled=engine.is_settled(model, state) & (mode != QR))
 
-    def _solve(self, model: Model, state: EngineState, slots: int) -> tuple[Pass, Seed | None]:
-        if state.seed is None:
-            return _by_qr(model, state, self.goal, self.budget(state), slots), None
-        turn = self.budget(state, policy.qr_turn(state.work.steps))
-        point, L, work, mode = _by_qr(model, state, self.goal, turn, slots)
-        is_cut_short = (work.steps >= turn.limit) & (mode != policy.FINISHED)
-        wait = jnp.where(is_cut_short, work.steps + policy.qr_turn(work.steps), 0)
-        return (point, L, work, jnp.where(is_cut_short, FISTA_FIRST, mode)), Seed(point.x, wait)
+    def _solve(self, model: Model, state: EngineState, slots: int) -> tuple[Pass, Array | None]:
+        found = _by_qr(model, state, self.goal, self.budget(state), slots)
+        return found, None if state.seed is None else found[0].x
 
     def _descend(
         self, model: Model, state: EngineState, scores: Array, size: int
-    ) -> tuple[Pass, Seed | None]:
+    ) -> tuple[Pass, Array | None]:
         part = _WorkingSet.of(model, state.point, scores, size)
         engine = self._lockstep(model).replace(is_whole=part.is_complete)
         steps = jnp.where(part.is_complete, 200 + state.work.steps, policy.STALE)
@@ -188,12 +183,11 @@ class OnAccelerator(Engine):
             done |= now.certificate.violation <= now.certificate.noise
             return now, ~done & (now.mode != QR) & (now.work.steps < last) & (jnp.inf > now.L)
 
-        seed = state.seed and state.seed.replace(x=part.select(model, state.seed.x))
+        seed = None if state.seed is None else part.select(model, state.seed)
         first = engine.at_rest(part.model, state.replace(point=part.point, seed=seed))
         end, _ = control.while_loop(lambda carry: carry[1], advance, (first, jnp.asarray(True)))
         if seed is not None:
-            found = end.seed.replace(x=part.place(model, end.seed.x))
-            seed = tree.where(jnp.any(end.seed.x != seed.x), found, state.seed)
+            seed = jnp.where(jnp.any(end.seed != seed), part.place(model, end.seed), state.seed)
         return (part.extend(model, state.point, end.point), end.L, end.work.spent(), end.mode), seed
 
     def _lockstep(self, model: Model) -> Lockstep:
@@ -202,7 +196,7 @@ class OnAccelerator(Engine):
 
 def _by_qr(model: Model, state: EngineState, goal: Array, work: Work, slots: int) -> Pass:
     def solver(lasso: Lasso, point: Iterate, goal: Array, work: Work, mode: Array) -> _Inner:
-        end = qr.solve(lasso, state.seed and state.seed.x, state.value, work, slots)
+        end = qr.solve(lasso, state.seed, state.value, work, slots)
         return end.x, end.r, end.work, mode_after_qr(end.is_minimum)
 
     point, work, mode = model.solved_by(solver, state.point, goal, goal, work, state.mode)

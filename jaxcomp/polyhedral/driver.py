@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxcomp.core import control, regrouping, tree
 from jaxcomp.core.driver import Driver, Loop, Options, empty_history, run_to_end
-from jaxcomp.core.solution import Counts, Status
+from jaxcomp.core.solution import Counts, History, Status
 from jaxcomp.core.stopping import RUNNING, UNDECIDED, Check, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.polyhedral import finish, newton, path, proofs
+from jaxcomp.polyhedral import finish, newton, path, pivoting, proofs
+from jaxcomp.polyhedral.pivoting import Pivoted
 from jaxcomp.polyhedral.course import Course, Stage
-from jaxcomp.polyhedral.face import Weights
+from jaxcomp.polyhedral.face import Face, Weights
 from jaxcomp.polyhedral.finish import Answer, Attempt, Tolerance
 from jaxcomp.polyhedral.model import Damping, Model
 from jaxcomp.polyhedral.programme import Programme
@@ -59,7 +60,7 @@ class InteriorDriver(Driver):
         """The present model."""
         return self.first if state.stage is None else state.stage.with_rows(self.first.model.K)
 
-    def run(self, start: tuple[Array, Array], valid: Array) -> Loop:
+    def run(self, start: tuple[Array | None, Array], valid: Array) -> Loop:
         loop = self.begin(start, valid)
         if self.options.progress:
             return run_to_end(self.advance, loop, self.options, self.decide)
@@ -71,10 +72,13 @@ class InteriorDriver(Driver):
         bytes = (3 * model.H.entries.size + 16 * model.Z.size) * model.Z.dtype.itemsize
         return regrouping.while_loop(lambda now: now.status <= RUNNING, one_round, self, loop, bytes)
 
-    def begin(self, start: tuple[Array, Array], valid: Array) -> Loop:
+    def begin(self, start: tuple[Array | None, Array], valid: Array) -> Loop:
         """From the rows' multipliers, and whether they and the centre may show the active rows."""
         (y, is_warm), model, first = start, self.first.model, self.first.start
-        u, zero, guess = model.centre, jnp.zeros_like(model.f), warm_guess(model, y)
+        u, zero = model.centre, jnp.zeros_like(model.f)
+        guess = warm_guess(model, jnp.zeros_like(model.Z) if y is None else y)
+        pivoted = self._pivoted(guess, y is None)
+        guess, is_warm = tree.where(pivoted.is_complete, pivoted.face, guess), is_warm | pivoted.is_complete
         value = model.f + model.penalty(model.rows(u))
         state = InteriorState(
             stage=None if self.problem.is_quadratic else self.first.with_rows(None),
@@ -87,12 +91,24 @@ class InteriorDriver(Driver):
         status = first_status(
             (~valid, Status.INVALID_INPUT),
             (~model.is_finite(), Status.NON_FINITE),
-            ((self.options.max_steps <= 0) & ~is_warm, Status.MAX_STEPS),
+            ((self.options.max_steps <= pivoted.steps) & ~is_warm, Status.MAX_STEPS),
             (True, state.search.status),
         )
         check = Check(first.gap_total, status, Counts.zero(), None)
         history = empty_history(self.options.history_length, zero.dtype)
-        return Loop(state, check, status, jnp.int32(0), jnp.int32(0), history)
+        if history is not None:
+            entries = History(pivoted.values, check.residual, zero, state.counts)
+            is_past = jnp.arange(pivoted.values.size) < pivoted.steps
+            history = jax.tree.map(lambda new, old: jnp.where(is_past, new.astype(old.dtype), old), entries, history)
+        return Loop(state, check, status, pivoted.steps, jnp.int32(0), history)
+
+    def _pivoted(self, otherwise: Face, is_wanted: bool) -> Pivoted:
+        model, length = self.first.model, self.options.history_length or 0
+        none = control.vary_like(Pivoted.none(otherwise, length), model)
+        is_apt = self.problem.is_quadratic and pivoting.suits(model) and not control.is_sharded(self)
+        if not (is_wanted and is_apt):
+            return none
+        return control.on_platform(lambda: pivoting.guess(model, self.options.max_steps, length), lambda: none)
 
     def advance(self, loop: Loop) -> Loop:
         """The solve after a step along the path."""

@@ -52,7 +52,7 @@ class Search(Struct):
     def of(damping: Damping, first: Path, guess: Face, is_warm: Array) -> "Search":
         """At its start."""
         zero, eps = jnp.int32(0), jnp.full_like(first.mu, tree.epsilon(first.mu))
-        limits = eps**_FIRST, eps**_DELTA
+        limits = jnp.maximum(eps, 1e-10), eps**_DELTA
         return Search(damping, first, guess, is_warm, *limits, zero, zero, zero, jnp.asarray(False))
 
     @property

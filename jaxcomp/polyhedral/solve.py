@@ -49,17 +49,18 @@ def solve_programme(
     return SumSolution(**vars(solution), multipliers=tuple(programme.multipliers(u, y)))
 
 
-def _start(programme: Programme, u: Array, multipliers: tuple[PyTree, ...]) -> tuple[Array, Array]:
+def _start(programme: Programme, u: Array, multipliers: tuple[PyTree, ...]) -> tuple[Array | None, Array]:
     """The rows' multipliers, and whether they and u may be an earlier solution."""
     x = programme.unpack(u)[0]
-    pairs = zip(multipliers or [None], programme.images(x), strict=True)
-    y = programme.by_row(u, [inputs.as_multiplier(*pair) for pair in pairs])
-    flat = tree.ravel(x)[0]
-    return y, jnp.any(flat != flat[0]) | any(each is not None for each in multipliers)
+    if all(each is None for each in multipliers):
+        flat = tree.ravel(x)[0]
+        return None, jnp.any(flat != flat[0])
+    given = list(map(inputs.as_multiplier, multipliers, programme.images(x)))
+    return programme.by_row(u, given), jnp.asarray(True)
 
 
 def _search(
-    driver: InteriorDriver, start: tuple[Array, Array], valid: Array
+    driver: InteriorDriver, start: tuple[Array | None, Array], valid: Array
 ) -> tuple[Solution, derivative.Found]:
     """What to report apart from x and φ, and all that their derivatives need."""
     loop = driver.run(start, valid)

@@ -112,7 +112,7 @@ class _Schedule:
             lasso = task.model.quadratic(loop.state.point)[0]
             work = work if lasso is task.model else work.unrecorded()
             slots = self.rungs[0][1], self.slots
-            return qr.begin(lasso, _seed(loop), loop.state.value, work, *slots), wanted
+            return qr.begin(lasso, loop.state.seed, loop.state.value, work, *slots), wanted
 
         def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
             driver = self.driver(task)
@@ -123,7 +123,7 @@ class _Schedule:
         states = control.vary_like(states, batch.data)
         # A loss that is not quadratic is expanded at each member's own point.
         points = None if isinstance(batch.data.model, Lasso) else loops.state.point
-        outcomes = _climb(batch.beside((points, _seed(loops))), states, self.rungs[1:])
+        outcomes = _climb(batch.beside((points, loops.state.seed)), states, self.rungs[1:])
         return batch.map(end, loops, outcomes, wanted)
 
 
@@ -153,10 +153,6 @@ def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr
 
 def _is_warm(batch: Batch) -> bool:
     return batch.data.start.warm is not None
-
-
-def _seed(loop: Loop) -> Array | None:
-    return loop.state.seed and loop.state.seed.x
 
 
 def _wants_qr(loops: Loop) -> Array:
