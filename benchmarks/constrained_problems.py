@@ -103,8 +103,12 @@ def dense(count: int = 256, n: int = 50, m: int = 160) -> Workload:
 def control(by_scan: bool, count: int = 256, horizon: int = 20) -> Workload:
     """Two masses on springs are brought to rest by limited forces, within limits on their states."""
     springs = np.array([[-2.0, 1.0], [1.0, -2.0]])
-    flow = np.block([[np.zeros((2, 2)), np.eye(2), np.zeros((2, 2))], [springs, 0 * springs, np.eye(2)]])
-    A, B = np.split(_single(scipy.linalg.expm(0.25 * np.r_[flow, np.zeros((2, 6))])[:4]), [4], axis=1)
+    flow = np.block(
+        [[np.zeros((2, 2)), np.eye(2), np.zeros((2, 2))], [springs, 0 * springs, np.eye(2)]]
+    )
+    A, B = np.split(
+        _single(scipy.linalg.expm(0.25 * np.r_[flow, np.zeros((2, 6))])[:4]), [4], axis=1
+    )
     powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
     free = np.concatenate(powers[1:])
     steps = range(horizon)

@@ -103,7 +103,9 @@ def minimize(
     if isinstance(method, InteriorPoint):
         _refuse("is not for InteriorPoint", metric=metric, optimal_value=optimal_value)
     elif isinstance(psi, Sum):
-        need = "needs a penalty with an exact prox, which prox.composed and this sum of penalties lack"
+        need = (
+            "needs a penalty with an exact prox, which prox.composed and this sum of penalties lack"
+        )
         _refuse(need, method=method, metric=metric, optimal_value=optimal_value)
     elif method is None and not (metric is None and optimal_value is None):
         method = Panoc()

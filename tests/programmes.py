@@ -69,7 +69,9 @@ def programme(seed, kind, n=8, m=16, spread=12):
 
 
 def stacked(seeds, kind, **options):
-    return Programme(*map(np.array, zip(*(programme(s, kind, **options) for s in seeds), strict=True)))
+    return Programme(
+        *map(np.array, zip(*(programme(s, kind, **options) for s in seeds), strict=True))
+    )
 
 
 def objective(problems, x):

@@ -53,7 +53,9 @@ def bare_steps(A: jax.Array, b: jax.Array, lam: Any, L: Any, state: Any, steps: 
         return jax.lax.scan(step, state, length=steps)[0]
 
 
-def jaxcomp(name: str, workload: Workload, devices: Sequence[str], gradient: bool = False) -> Iterator[Estimate]:
+def jaxcomp(
+    name: str, workload: Workload, devices: Sequence[str], gradient: bool = False
+) -> Iterator[Estimate]:
     """With its defaults, and perhaps the gradient by A of a linear function of x."""
     front_door = jc.lasso_path if workload.kind == "path" else jc.lasso
 

@@ -18,11 +18,16 @@ T = TypeVar("T")
 
 # The working memory of a group: what a CPU's cache holds, and what an accelerator can spare.
 import os
+
 _CPU_BYTES, _ACCELERATOR_BYTES = int(os.environ.get("BYTES", 2**22)), 2**30
 
 
 def while_loop(
-    condition: Callable[[T], Array], body: Callable[[Any, T], T], fixed: PyTree, carry: T, bytes: int
+    condition: Callable[[T], Array],
+    body: Callable[[Any, T], T],
+    fixed: PyTree,
+    carry: T,
+    bytes: int,
 ) -> T:
     """`carry = body(fixed, carry)` while `condition(carry)`. Neither may close over an array.
 
@@ -35,10 +40,16 @@ def while_loop(
         return control.while_loop(condition, functools.partial(body, data[0]), data[1])
 
     def together(batch: Batch) -> T:
-        narrow, wide = (_width(batch.size, most // bytes) for most in (_CPU_BYTES, _ACCELERATOR_BYTES))
+        narrow, wide = (
+            _width(batch.size, most // bytes) for most in (_CPU_BYTES, _ACCELERATOR_BYTES)
+        )
 
         def in_groups(width: int) -> T:
-            return batch.map(alone) if width == batch.size else _regrouped(condition, body, batch, width)
+            return (
+                batch.map(alone)
+                if width == batch.size
+                else _regrouped(condition, body, batch, width)
+            )
 
         if narrow == batch.size or control.is_sharded(batch.data):
             return batch.map(alone)
@@ -52,7 +63,9 @@ def _width(members: int, most: int) -> int:
     return -(-members // -(-members // max(most, 1)))
 
 
-def _regrouped(condition: Callable[[T], Array], body: Callable[[Any, T], T], batch: Batch, width: int) -> T:
+def _regrouped(
+    condition: Callable[[T], Array], body: Callable[[Any, T], T], batch: Batch, width: int
+) -> T:
     carries = batch.map(lambda data: data[1])
     fixed = Batch(batch.size, batch.is_batched[0], batch.data[0])
     tables, unpack = _pack(carries)
@@ -66,11 +79,15 @@ def _regrouped(condition: Callable[[T], Array], body: Callable[[Any, T], T], bat
             members = lax.dynamic_slice_in_dim(order, start, width)
             pick = functools.partial(native.take, indices=members)
             new = fixed.select(width, pick).map(body, unpack(list(map(pick, tables))))
-            return [native.put_rows(*pair, members) for pair in zip(tables, _pack(new)[0], strict=True)]
+            return [
+                native.put_rows(*pair, members) for pair in zip(tables, _pack(new)[0], strict=True)
+            ]
 
         return native.strided(jnp.sum(wanted, dtype=np.int32), width, one_group, tables)
 
-    return unpack(control.while_loop(lambda now: jnp.any(jax.vmap(condition)(unpack(now))), sweep, tables))
+    return unpack(
+        control.while_loop(lambda now: jnp.any(jax.vmap(condition)(unpack(now))), sweep, tables)
+    )
 
 
 def _pack(batch: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
@@ -83,7 +100,9 @@ def _pack(batch: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
     def unpack(tables: list[Array]) -> T:
         found: dict[int, Array] = {}
         for table, indices in zip(tables, places, strict=True):
-            found.update(zip(indices, lax.split(table, [sizes[i] for i in indices], 1), strict=True))
+            found.update(
+                zip(indices, lax.split(table, [sizes[i] for i in indices], 1), strict=True)
+            )
         shapes = [(len(tables[0]), *leaf.shape[1:]) for leaf in leaves]
         return structure.unflatten([found[i].reshape(shape) for i, shape in enumerate(shapes)])
 

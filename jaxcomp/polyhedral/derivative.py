@@ -97,7 +97,11 @@ def _solver(found: Found) -> LinearSolver:
         # A singular system makes each step drift by the same amount, which is taken out again.
         steps = jnp.where(solved.is_drifting, solved.steps, 0).astype(r.dtype)
         result = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy
-        return tree.where(jnp.minimum(solved.change, solved.left) <= tree.epsilon(r) ** (1 / 3), result, tree.scale(jnp.nan, result))
+        return tree.where(
+            jnp.minimum(solved.change, solved.left) <= tree.epsilon(r) ** (1 / 3),
+            result,
+            tree.scale(jnp.nan, result),
+        )
 
     return solve
 

@@ -16,11 +16,11 @@ from jaxcomp.core.solution import Counts, History, Status
 from jaxcomp.core.stopping import RUNNING, UNDECIDED, Check, first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.polyhedral import finish, newton, path, pivoting, proofs
-from jaxcomp.polyhedral.pivoting import Pivoted
 from jaxcomp.polyhedral.course import Course, Stage
 from jaxcomp.polyhedral.face import Face, Weights
 from jaxcomp.polyhedral.finish import Answer, Attempt, Tolerance
 from jaxcomp.polyhedral.model import Damping, Model
+from jaxcomp.polyhedral.pivoting import Pivoted
 from jaxcomp.polyhedral.programme import Programme
 from jaxcomp.polyhedral.search import Search, warm_guess
 
@@ -70,7 +70,9 @@ class InteriorDriver(Driver):
 
         model = self.first.model
         bytes = (3 * model.H.entries.size + 16 * model.Z.size) * model.Z.dtype.itemsize
-        return regrouping.while_loop(lambda now: now.status <= RUNNING, one_round, self, loop, bytes)
+        return regrouping.while_loop(
+            lambda now: now.status <= RUNNING, one_round, self, loop, bytes
+        )
 
     def begin(self, start: tuple[Array | None, Array], valid: Array) -> Loop:
         """From the rows' multipliers, and whether they and the centre may show the active rows."""
@@ -78,7 +80,10 @@ class InteriorDriver(Driver):
         u, zero = model.centre, jnp.zeros_like(model.f)
         guess = warm_guess(model, jnp.zeros_like(model.Z) if y is None else y)
         pivoted = self._pivoted(guess, y is None)
-        guess, is_warm = tree.where(pivoted.is_complete, pivoted.face, guess), is_warm | pivoted.is_complete
+        guess, is_warm = (
+            tree.where(pivoted.is_complete, pivoted.face, guess),
+            is_warm | pivoted.is_complete,
+        )
         value = model.f + model.penalty(model.rows(u))
         state = InteriorState(
             stage=None if self.problem.is_quadratic else self.first.with_rows(None),
@@ -99,16 +104,22 @@ class InteriorDriver(Driver):
         if history is not None:
             entries = History(pivoted.values, check.residual, zero, state.counts)
             is_past = jnp.arange(pivoted.values.size) < pivoted.steps
-            history = jax.tree.map(lambda new, old: jnp.where(is_past, new.astype(old.dtype), old), entries, history)
+            history = jax.tree.map(
+                lambda new, old: jnp.where(is_past, new.astype(old.dtype), old), entries, history
+            )
         return Loop(state, check, status, pivoted.steps, jnp.int32(0), history)
 
     def _pivoted(self, otherwise: Face, is_wanted: bool) -> Pivoted:
         model, length = self.first.model, self.options.history_length or 0
         none = control.vary_like(Pivoted.none(otherwise, length), model)
-        is_apt = self.problem.is_quadratic and pivoting.suits(model) and not control.is_sharded(self)
+        is_apt = (
+            self.problem.is_quadratic and pivoting.suits(model) and not control.is_sharded(self)
+        )
         if not (is_wanted and is_apt):
             return none
-        return control.on_platform(lambda: pivoting.guess(model, self.options.max_steps, length), lambda: none)
+        return control.on_platform(
+            lambda: pivoting.guess(model, self.options.max_steps, length), lambda: none
+        )
 
     def advance(self, loop: Loop) -> Loop:
         """The solve after a step along the path."""
@@ -199,14 +210,24 @@ class InteriorDriver(Driver):
         self, state: InteriorState, used: Damping, is_solved: Array
     ) -> tuple[InteriorState, Array]:
         """The state with a model at the next centre, and whether the solve has converged there."""
-        programme, old, best, course = self.problem, self.stage(state).model, state.best, state.course
-        target = programme.sharpened(best.face.u, best.face.y, old.X**2 / self.stage(state).stiffness)
+        programme, old, best, course = (
+            self.problem,
+            self.stage(state).model,
+            state.best,
+            state.course,
+        )
+        target = programme.sharpened(
+            best.face.u, best.face.y, old.X**2 / self.stage(state).stiffness
+        )
         target = jnp.where(is_solved, target, old.centre)
         move = newton.move(programme, old, used.diagonal(old), target)
         origin = programme.rows(0 * move.u)
         model = Model.of(move.u, move.f, move.g, programme.hessian(move.u), old.K, origin)
         stage, step = Stage(model, path.start(model)), move.u - old.centre
-        value, share = move.f + model.penalty(model.rows(move.u)), jnp.where(is_solved, move.share, 0)
+        value, share = (
+            move.f + model.penalty(model.rows(move.u)),
+            jnp.where(is_solved, move.share, 0),
+        )
 
         has_ray = (course.models >= _SETTLED) & newton.runs_away(programme, model, step)
         course = course.replace(has_ray=has_ray)

@@ -71,7 +71,13 @@ class Solved(Struct):
 
 
 def solve(
-    model: Model, is_active: Array, weights: Weights, r: Array, z: Array, length: Array, force: Array
+    model: Model,
+    is_active: Array,
+    weights: Weights,
+    r: Array,
+    z: Array,
+    length: Array,
+    force: Array,
 ) -> tuple[Solved, Array]:
     """The solution, and whether H is semidefinite on the face.
 
@@ -93,7 +99,11 @@ def solve(
         # The second step undoes the rounding that W magnifies in the first, so it may be as large.
         is_shrinking = (change < 0.7 * now.change) | (now.steps < 2)
         left = sizes(r, z)
-        goes_on = (jnp.minimum(jnp.maximum(*left), change) > eps) & is_shrinking & (now.steps < _MOST_STEPS)
+        goes_on = (
+            (jnp.minimum(jnp.maximum(*left), change) > eps)
+            & is_shrinking
+            & (now.steps < _MOST_STEPS)
+        )
         return Solved(now.du + du, now.dy + dy, r, z, du, dy, change, *left, now.steps + 1, goes_on)
 
     first = Solved(0 * r, 0 * z, r, z, 0 * r, 0 * z, *[0 * length] * 3, jnp.int32(0), is_definite)

@@ -156,6 +156,8 @@ def _errors(
     # Constraints whose multipliers cancel can have any size, which must not excuse any error.
     kinks = tree.inner(jnp.minimum(abs(at.y), finite(model.upper)), sizes.z)
     work = tree.inner(abs(g), sizes.u) + kinks
-    work = jnp.minimum(tree.inner(sizes.pull, sizes.u), jnp.where(work > 0, work / eps**0.5, jnp.inf))
+    work = jnp.minimum(
+        tree.inner(sizes.pull, sizes.u), jnp.where(work > 0, work / eps**0.5, jnp.inf)
+    )
     noise = eps * (work + jnp.sqrt(abs(f)) * jnp.sqrt(energy))
     return is_wrong, jnp.maximum(error - noise - eps**2 * energy, 0), tree.max_abs(defects)

@@ -48,7 +48,9 @@ class Model(Struct):
 
     def is_finite(self) -> Array:
         """Whether it holds no NaN, and no infinity but in the intervals."""
-        sums = tree.total((self.g * self.X, self.H.times(self.X) * self.X, self.rows(self.X) / self.Z))
+        sums = tree.total(
+            (self.g * self.X, self.H.times(self.X) * self.X, self.rows(self.X) / self.Z)
+        )
         return jnp.isfinite(self.f + sums)
 
     def rows(self, u: Array) -> Array:

@@ -60,7 +60,9 @@ def move(programme: Programme, model: Model, damping: Array, target: Array) -> M
     return tree.where(holds, found, stay.replace(trials=found.trials))
 
 
-def is_negligible(model: Model, step: Array, decrement: Array, tol: Array, allowed: Array, gain: Array) -> Array:
+def is_negligible(
+    model: Model, step: Array, decrement: Array, tol: Array, allowed: Array, gain: Array
+) -> Array:
     """Whether a whole, undamped step to this centre was too short to matter.
 
     φ may err by `allowed`. Where its minimum is zero, the error is compared with the `gain` so far.

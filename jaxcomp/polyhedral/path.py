@@ -21,7 +21,9 @@ from jaxcomp.polyhedral.rows import finite
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
 import os
 
-_PROXIMAL = float(os.environ.get("PROX", 1e-2))  # ρ and δ, as a share of what a pair of typical size would contribute
+_PROXIMAL = float(
+    os.environ.get("PROX", 1e-2)
+)  # ρ and δ, as a share of what a pair of typical size would contribute
 
 
 class Path(Struct):
@@ -83,11 +85,15 @@ def start(model: Model) -> Path:
     force = positive_or(force + jnp.minimum(weight, 1e3 * positive_or(force, weight)), 1)
 
     mu = length * force
-    margin = jnp.minimum(mu / jnp.maximum(abs(z), length * model.Z), (model.upper - model.lower) / 2)
+    margin = jnp.minimum(
+        mu / jnp.maximum(abs(z), length * model.Z), (model.upper - model.lower) / 2
+    )
     y = jnp.clip(0, model.lower + margin, model.upper - margin)
     gap = jnp.where(exists, jnp.maximum(sign * (y[None] - ends), margin[None]), 1)
     slack = jnp.where(exists, mu / gap, 0)
-    return Path(model.centre, y, gap, slack, exists, length, force, _mean(gap * slack, exists), 0 * mu + 1)
+    return Path(
+        model.centre, y, gap, slack, exists, length, force, _mean(gap * slack, exists), 0 * mu + 1
+    )
 
 
 def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
@@ -97,7 +103,15 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     z, ratio = model.rows(path.u), slack / gap
 
     stiffness = model.curvature + damping.weight + path.force / path.length
-    delta = _PROXIMAL * path.mu / path.force / path.force + jnp.where(jnp.any(exists, 0), 16 * tree.epsilon(z), tree.epsilon(z) ** float(os.environ.get('EQ', 0.6))) / stiffness
+    delta = (
+        _PROXIMAL * path.mu / path.force / path.force
+        + jnp.where(
+            jnp.any(exists, 0),
+            16 * tree.epsilon(z),
+            tree.epsilon(z) ** float(os.environ.get("EQ", 0.6)),
+        )
+        / stiffness
+    )
     W = jnp.where(model.lower < model.upper, 1 / (jnp.sum(ratio, 0) + delta * model.Z**2), 0)
     rho = damping.weight + _PROXIMAL * path.mu / path.length / path.length
     solve, is_definite = model.H.inverse(K, W, rho / model.X**2)
@@ -125,7 +139,9 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     gap, slack = gap + alpha * d_gap, slack + alpha * d_slack
     length = jnp.maximum(path.length, model.length(u))
     force = jnp.maximum(path.force * float(os.environ.get("FALL", 0.1)), model.force(g, y))
-    return Path(u, y, gap, slack, is_held, length, force, _mean(gap * slack, exists), doubt), is_definite
+    return Path(
+        u, y, gap, slack, is_held, length, force, _mean(gap * slack, exists), doubt
+    ), is_definite
 
 
 def guess(model: Model, path: Path) -> tuple[Array, Array]:

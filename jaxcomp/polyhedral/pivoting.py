@@ -10,7 +10,6 @@ below that their pseudo-inverse. Adding or dropping a row changes both by one ou
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -80,7 +79,9 @@ def guess(model: Model, limit: Array, length: int) -> Pivoted:
     """Take at most `limit` steps, and none unless H is definite. `length` is that of `values`."""
     L = lax.linalg.cholesky(model.H.entries, symmetrize_input=False)
     is_definite = jnp.all(jnp.diagonal(L) ** 2 > 4 * rounding(L) * model.H.diagonal())
-    whiten = lax.linalg.triangular_solve(L, jnp.eye(len(L), dtype=L.dtype), left_side=True, lower=True)
+    whiten = lax.linalg.triangular_solve(
+        L, jnp.eye(len(L), dtype=L.dtype), left_side=True, lower=True
+    )
     A, w = matmul(model.K.entries, whiten.T), matmul(whiten, model.g)
     norms, here = positive_or(jnp.linalg.norm(A, axis=1), 1), model.rows(model.centre)
     noise = tree.epsilon(L) * (abs(here) / norms + tree.norm(w))
@@ -129,7 +130,9 @@ def _most_violated(dual: _Dual, y: Array, z: Array) -> Array:
 
 def _step(dual: _Dual, state: _State) -> _State:
     (m, n), row = dual.A.shape, state.row
-    a, y, z, lower, upper = (native.get(each, row) for each in (dual.A, state.y, state.z, dual.lower, dual.upper))
+    a, y, z, lower, upper = (
+        native.get(each, row) for each in (dual.A, state.y, state.z, dual.lower, dual.upper)
+    )
     image, sign = matmul(state.operators, a), jnp.sign(z)
     d, pivot = image[:n], matmul(image[:n], image[:n])
 
@@ -138,7 +141,11 @@ def _step(dual: _Dual, state: _State) -> _State:
     slope = jnp.where(is_used, -sign * image[n:], 0)
     ends = jnp.where(slope > 0, native.take(dual.upper, rows), native.take(dual.lower, rows))
     room = jnp.where(abs(slope) > rounding(z), abs((ends - state.held) / slope), jnp.inf)
-    nearest, free, own_end = native.smallest(room), native.first(~is_used), jnp.where(z > 0, upper, lower)
+    nearest, free, own_end = (
+        native.smallest(room),
+        native.first(~is_used),
+        jnp.where(z > 0, upper, lower),
+    )
     reach = jnp.where((pivot > rounding(z) ** 2) & (free < n), abs(z) / pivot, jnp.inf)
     t = jnp.minimum(jnp.minimum(reach, abs(own_end - y)), nearest)
     enters = t == reach
@@ -146,12 +153,16 @@ def _step(dual: _Dual, state: _State) -> _State:
 
     slot = jnp.minimum(jnp.where(drops, native.first(room == nearest), free), n - 1)
     is_slot, places = lax.iota(np.int32, n) == slot, lax.iota(np.int32, m)
-    ys = jnp.where(places == row, jnp.where(enters, jnp.nan, jnp.where(drops, y + t * sign, own_end)), state.y)
+    ys = jnp.where(
+        places == row, jnp.where(enters, jnp.nan, jnp.where(drops, y + t * sign, own_end)), state.y
+    )
     ys = jnp.where(drops & (places == native.get(state.slots, slot)), native.get(ends, slot), ys)
     zs = state.z - t * sign * matmul(dual.A, d)
 
     leaving = native.get(state.operators, n + slot)
-    back = jnp.concatenate([-leaving, matmul(state.operators[n:], leaving)]) / matmul(leaving, leaving)
+    back = jnp.concatenate([-leaving, matmul(state.operators[n:], leaving)]) / matmul(
+        leaving, leaving
+    )
     forth = jnp.where(lax.iota(np.int32, 2 * n) == n + slot, image - 1, image) / pivot
     down = jnp.where(drops, back, jnp.where(enters, forth, 0))
     following = jnp.where(drops, row, _most_violated(dual, ys, zs))

@@ -43,7 +43,9 @@ def is_unbounded(programme: Programme, model: Model, step: Array) -> Array:
     curvature_size = tree.inner(bend, abs(d))
     is_open = recedes(model, dz)
     is_concave = curvature < -4 * rounding(d) * curvature_size
-    is_linear = (curvature <= rounding(d) * curvature_size) & (slope < -4 * rounding(d) * slope_size)
+    is_linear = (curvature <= rounding(d) * curvature_size) & (
+        slope < -4 * rounding(d) * slope_size
+    )
     if not programme.is_quadratic:
         return is_open & (is_concave | is_linear)
 

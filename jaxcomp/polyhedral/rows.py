@@ -70,12 +70,16 @@ def obstacle(penalty: Penalty) -> str | None:
 def join(parts: list[Rows], like: PyTree) -> Rows:
     """The rows of a sum."""
     parts = [_nothing(like), *parts]
-    stacked = (jnp.concatenate([getattr(p, name) for p in parts]) for name in ("z", "lower", "upper"))
+    stacked = (
+        jnp.concatenate([getattr(p, name) for p in parts]) for name in ("z", "lower", "upper")
+    )
     extra, has_kinks = tuple(p.extra for p in parts[1:]), any(p.has_kinks for p in parts)
     return Rows(tree.total([p.smooth for p in parts]), *stacked, extra, has_kinks)
 
 
-def describe_all(penalties: list[Penalty], points: list[PyTree], extra: PyTree, like: PyTree) -> Rows:
+def describe_all(
+    penalties: list[Penalty], points: list[PyTree], extra: PyTree, like: PyTree
+) -> Rows:
     """The rows of a sum of penalties, each at a point of its own."""
     return join(list(map(describe, penalties, points, extra or [None] * len(points))), like)
 

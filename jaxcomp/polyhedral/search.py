@@ -3,8 +3,6 @@
 An attempt that fails hands its better guess to another, and after a few the path goes on.
 """
 
-import os
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,12 +15,11 @@ from jaxcomp.polyhedral.finish import Attempt
 from jaxcomp.polyhedral.model import Damping, Model, rounding
 from jaxcomp.polyhedral.path import Path
 
-_CLEAR = float(os.environ.get("CLEAR", 0.1))  # the path's `doubt` at which its guess is worth an attempt
+_CLEAR = 0.1  # the path's `doubt` at which its guess is worth an attempt
 _STRETCH = 16  # steps after which one is made in any case
-_TRIES = int(os.environ.get("TRIES", 3))  # attempts in a row
+_TRIES = 3  # attempts in a row
 _ROUNDS = 12  # returns to the path
-_FIRST = float(os.environ.get("FIRST", 0.95))
-_DELTA = float(os.environ.get("DELTA", 0.45))
+_GOAL = 1e-10  # the first `Search.goal`, if the dtype can show it
 
 
 class Search(Struct):
@@ -51,9 +48,9 @@ class Search(Struct):
     @staticmethod
     def of(damping: Damping, first: Path, guess: Face, is_warm: Array) -> "Search":
         """At its start."""
-        zero, eps = jnp.int32(0), jnp.full_like(first.mu, tree.epsilon(first.mu))
-        limits = jnp.maximum(eps, 1e-10), eps**_DELTA
-        return Search(damping, first, guess, is_warm, *limits, zero, zero, zero, jnp.asarray(False))
+        zero, no, eps = jnp.int32(0), jnp.asarray(False), tree.epsilon(first.mu)
+        goal, delta = (jnp.full_like(first.mu, each) for each in (max(eps, _GOAL), eps**0.5))
+        return Search(damping, first, guess, is_warm, goal, delta, zero, zero, zero, no)
 
     @property
     def status(self) -> Array:

@@ -1,14 +1,12 @@
 """From a programme to its differentiable solution."""
 
-import os
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import batches, control, inputs, tree
-from jaxcomp.core.driver import Options, record, run_to_end
+from jaxcomp.core import inputs, tree
+from jaxcomp.core.driver import Options, record
 from jaxcomp.core.penalty import Sum
 from jaxcomp.core.solution import History, Solution, Status, SumSolution
 from jaxcomp.core.tree import PyTree
@@ -49,7 +47,9 @@ def solve_programme(
     return SumSolution(**vars(solution), multipliers=tuple(programme.multipliers(u, y)))
 
 
-def _start(programme: Programme, u: Array, multipliers: tuple[PyTree, ...]) -> tuple[Array | None, Array]:
+def _start(
+    programme: Programme, u: Array, multipliers: tuple[PyTree, ...]
+) -> tuple[Array | None, Array]:
     """The rows' multipliers, and whether they and u may be an earlier solution."""
     x = programme.unpack(u)[0]
     if all(each is None for each in multipliers):
@@ -75,8 +75,12 @@ def _search(
         z = jnp.where(best.face.is_active, model.rows(u), 0)
         cost, gain = model.penalty(z), abs(state.course.first - best.value)
         bearable = driver.rule.relative(cost) ** 0.6 * abs(best.value) + 16 * rounding(u) * gain
-        is_blurred = (status == Status.CONVERGED.value) & (cost > bearable + driver.rule.allowed(0 * cost))
+        is_blurred = (status == Status.CONVERGED.value) & (
+            cost > bearable + driver.rule.allowed(0 * cost)
+        )
         status = jnp.where(is_blurred & (gain > 0), Status.STALLED.value, status)
     counts, ok = state.counts.plus(f=1, prox=1), has_derivative(status)
-    plain = Solution(None, None, status, loop.check.residual, loop.num_steps, counts, None, loop.history)
+    plain = Solution(
+        None, None, status, loop.check.residual, loop.num_steps, counts, None, loop.history
+    )
     return plain, derivative.Found(best.face.replace(u=u), ok, model, best.weights, None)

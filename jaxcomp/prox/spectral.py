@@ -204,7 +204,9 @@ class SpectralBall(Penalty):
         x = common.variable(x)
 
         def inside(matrix: Array) -> Array:
-            return decompositions.singular_values(matrix) <= number(self.radius, x) * (1 + common.slack(matrix))
+            return decompositions.singular_values(matrix) <= number(self.radius, x) * (
+                1 + common.slack(matrix)
+            )
 
         return common.indicator(_each_matrix("spectral_ball", inside, x), x)
 

@@ -146,4 +146,6 @@ def _kicked(state: SplitState) -> Any:
     point, units = state.point, state.units
     size = units.primal(point.x) + units.force(point)
     size = _KICK * jnp.where(size > 0, size, 1) / tree.real_size(point.y) ** 0.5
-    return tree.add_scaled(point.y, size, tree.multiply(tree.irregular(point.y, 0), roots(units.rho)))
+    return tree.add_scaled(
+        point.y, size, tree.multiply(tree.irregular(point.y, 0), roots(units.rho))
+    )

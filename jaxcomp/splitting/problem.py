@@ -4,7 +4,6 @@ The multiplier y of that constraint is a subgradient of g at z. Every iterate ke
 is left to bring to zero are the residuals Kx − z and ∇f(x) + Kᵀy.
 """
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

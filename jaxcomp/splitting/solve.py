@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxcomp.core import control, inputs, tree
+from jaxcomp.core import control, inputs
 from jaxcomp.core.driver import Options
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import SumSolution

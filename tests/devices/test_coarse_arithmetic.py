@@ -36,7 +36,9 @@ def test_the_imitation_is_coarse(rng):
 )
 def test_the_losses_own_functions_are_not(name, low, high):
     x = np.geomspace(low, high, 1000).astype(np.float32)
-    assert relative_error(getattr(elementary, name)(x), getattr(np, name)(x.astype(float))) < 4 * EPS
+    assert (
+        relative_error(getattr(elementary, name)(x), getattr(np, name)(x.astype(float))) < 4 * EPS
+    )
 
 
 @jax.custom_vjp
