@@ -10,6 +10,7 @@ import jax
 
 from benchmarks import (
     blackbox,
+    constrained,
     derivatives,
     first_call,
     glm,
@@ -30,6 +31,8 @@ CONTESTS = {
     "float32": functools.partial(lasso.contests, dtype="float32"),
     "glm": glm.contests,
     "sums": sums.contests,
+    "constrained": functools.partial(constrained.contests, dtype="float64"),
+    "constrained-float32": functools.partial(constrained.contests, dtype="float32"),
     "nonconvex": nonconvex.contests,
     "blackbox": blackbox.contests,
     "methods": blackbox.method_contests,
@@ -42,7 +45,7 @@ OTHERS = {"first-calls": first_call.rows, "proxes": proxes.rows, "own-units": ow
 def run(suite: str, given: argparse.Namespace) -> list[results.Row]:
     """One suite's rows."""
     jax.clear_caches()
-    with jax.enable_x64(suite != "float32"):
+    with jax.enable_x64(not suite.endswith("float32")):
         if suite in OTHERS:
             return list(OTHERS[suite](given.data, given.quick))
         contests = (

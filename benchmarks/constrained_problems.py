@@ -39,7 +39,7 @@ class Matrices(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """`solve(tol, shared, own)` is one member's solution, and `own` has a row for each member."""
+    """`solve(tol, shared, own)` is one member's solution. `own` has a row for each."""
 
     solve: Callable[[Any, Any, Any], jc.Solution]
     shared: Any
@@ -101,7 +101,7 @@ def dense(count: int = 256, n: int = 50, m: int = 160) -> Workload:
 
 
 def control(by_scan: bool, count: int = 256, horizon: int = 20) -> Workload:
-    """Two masses on springs are brought to rest by limited forces, within limits on their states."""
+    """Two masses on springs are brought to rest by limited forces, within limits."""
     springs = np.array([[-2.0, 1.0], [1.0, -2.0]])
     flow = np.block(
         [[np.zeros((2, 2)), np.eye(2), np.zeros((2, 2))], [springs, 0 * springs, np.eye(2)]]

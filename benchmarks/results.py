@@ -13,7 +13,7 @@ PUBLISHED = Path(__file__).with_name("results.json")
 _PACKAGES = (
     *("jaxcomp", "jax", "jaxlib", "numpy", "scipy"),
     *("jaxopt", "scikit-learn", "celer", "skglm", "glum", "spams-bin"),
-    *("pyproximal", "scikit-image", "cvxpy"),
+    *("pyproximal", "scikit-image", "cvxpy", "daqp", "qpax", "clarabel"),
 )
 
 Row = dict[str, Any]

@@ -164,6 +164,7 @@ _HEADLINES: dict[str, tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]] 
     "`lasso_path`": (("float64",), ("S1 path", "S3 path"), ()),
     "`lasso`, a sparse matrix": (("float64",), ("sparse",), ()),
     "`glm` and `glm_path`": (("glm", "nonconvex"), (), ()),
+    "`minimize`, a batch of 256 to 20,000 QPs": (("constrained",), (), ()),
     "`minimize`, images and trends": (("sums",), (), ()),
     "`minimize`, other problems": (("blackbox",), (), ("jaxopt", "SciPy")),
 }
@@ -204,6 +205,8 @@ SUITES: dict[str, tuple[str, Callable[[list[Row]], str]]] = {
     "float32": ("The lasso in float32", comparison),
     "glm": ("Linear models", comparison),
     "sums": ("Sums of penalties", comparison),
+    "constrained": ("Constrained batches in float64", comparison),
+    "constrained-float32": ("Constrained batches in float32", comparison),
     "nonconvex": ("Nonconvex penalties", comparison),
     "blackbox": ("Any smooth f", comparison),
     "methods": ("The methods", methods),

@@ -129,7 +129,7 @@ def _refuse(reason: str, **arguments: Any) -> None:
 
 
 class Settings(Struct):
-    """The arguments of `minimize` that say how to solve. A `method` of `None` is yet to be chosen."""
+    """The arguments of `minimize` that say how to solve."""
 
     method: Method | None
     tol: Scalar

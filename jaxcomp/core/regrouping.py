@@ -17,9 +17,8 @@ from jaxcomp.core.tree import PyTree
 T = TypeVar("T")
 
 # The working memory of a group: what a CPU's cache holds, and what an accelerator can spare.
-import os
 
-_CPU_BYTES, _ACCELERATOR_BYTES = int(os.environ.get("BYTES", 2**22)), 2**30
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**30
 
 
 def while_loop(
@@ -27,12 +26,12 @@ def while_loop(
     body: Callable[[Any, T], T],
     fixed: PyTree,
     carry: T,
-    bytes: int,
+    memory: int,
 ) -> T:
     """`carry = body(fixed, carry)` while `condition(carry)`. Neither may close over an array.
 
     A batch would otherwise repeat as a whole for its slowest member, however large it is. `body`
-    needs about so many `bytes` for a member, and must leave a finished one as it is.
+    needs `memory` bytes for a member, and must leave a finished one as it is.
     """
     body = jax.jit(body)  # All uses share one trace.
 
@@ -41,7 +40,7 @@ def while_loop(
 
     def together(batch: Batch) -> T:
         narrow, wide = (
-            _width(batch.size, most // bytes) for most in (_CPU_BYTES, _ACCELERATOR_BYTES)
+            _width(batch.size, most // memory) for most in (_CPU_BYTES, _ACCELERATOR_BYTES)
         )
 
         def in_groups(width: int) -> T:
@@ -91,7 +90,7 @@ def _regrouped(
 
 
 def _pack(batch: T) -> tuple[list[Array], Callable[[list[Array]], T]]:
-    """A table for each dtype with a row for each member, and the way back. Few kernels move them."""
+    """A table for each dtype, which one kernel can move, and the way back."""
     leaves, structure = jax.tree.flatten(batch)
     dtypes = sorted({leaf.dtype for leaf in leaves}, key=str)
     sizes = [math.prod(leaf.shape[1:]) for leaf in leaves]

@@ -113,7 +113,7 @@ def _has_users_code(structure: Any) -> bool:
 
 
 def with_traced_proxes(problem: Problem, x: PyTree) -> Problem:
-    """For a solver that calls the prox in many places: copying a trace is quicker than making it."""
+    """For a solver that calls the prox in many places, and so should trace it only once."""
     penalty = problem.penalty
     if isinstance(penalty, Sum):
         terms = (_with_traced_prox(problem, term, x, compare=False) for term in penalty.terms)

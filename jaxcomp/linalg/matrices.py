@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import matmul
 from jaxcomp.linalg import banded
 
 Map = Callable[[Array], Array]
 
+_FEW_DIGITS = 1e-4  # a pivot of float32 that is this share of its diagonal entry, or less
 _TABLE = 2**21  # the most entries in a table of the rows' outer products
 
 
@@ -62,13 +63,19 @@ class Dense(Matrix):
         return jnp.diagonal(self.entries)
 
     def inverse(self, K: "Dense", weights: Array, shift: Array) -> tuple[Map, Array]:
-        n, coupled = len(shift), np.array(K.coupled, np.int32)
-        diagonal = self.diagonal() + K.map(jnp.square).transposed(weights)
-        diagonal += 2 * n**0.5 * tree.epsilon(shift) * abs(diagonal) + shift
-        M = self.entries + (_gram(K.entries[coupled], weights[coupled]) if K.coupled else 0)
-        M = jnp.where(np.eye(n, dtype=bool), diagonal[None], M)
-        # M is symmetric, and its transpose is in the order that LAPACK wants.
-        L = lax.linalg.cholesky(M.T, symmetrize_input=False)
+        coupled = np.array(K.coupled, np.int32)
+        rows, heavy = K.entries[coupled], weights[coupled]
+        others = K.map(jnp.square).transposed(weights.at[coupled].set(0)) + shift
+        own = _with_diagonal(self.entries, _raised(self.diagonal()) + others)
+        if not K.coupled:
+            L = _cholesky(own)
+        else:
+            M = own + _gram(rows, heavy)
+            diagonal = _raised(jnp.diagonal(M))
+            L = _cholesky(_with_diagonal(M, diagonal))
+            if tree.epsilon(M) > 1e-10:
+                is_lost = jnp.any(jnp.diagonal(L) ** 2 < _FEW_DIGITS * diagonal)
+                L = control.when(is_lost, lambda: _corrected(L, own, rows, heavy), L)
 
         def solve(b: Array) -> Array:
             w = lax.linalg.triangular_solve(L, b[:, None], left_side=True, lower=True)
@@ -76,6 +83,34 @@ class Dense(Matrix):
             return x[:, 0]
 
         return solve, L[-1, -1] > 0
+
+
+def _raised(diagonal: Array) -> Array:
+    """By what rounding may have taken from the least eigenvalue."""
+    return diagonal + 2 * len(diagonal) ** 0.5 * tree.epsilon(diagonal) * abs(diagonal)
+
+
+def _with_diagonal(M: Array, diagonal: Array) -> Array:
+    return jnp.where(np.eye(len(M), dtype=bool), diagonal[None], M)
+
+
+def _cholesky(M: Array) -> Array:
+    # M is symmetric, and its transpose is in the order that LAPACK wants.
+    return lax.linalg.cholesky(M.T, symmetrize_input=False)
+
+
+def _corrected(L: Array, own: Array, K: Array, weights: Array) -> Array:
+    """A factor of own + Kᵀ·weights·K with twice the digits of the rough one, L.
+
+    Forming that sum squares K's condition number, which float32 cannot bear. Divided by L first,
+    its parts are of one size.
+    """
+    inverse = lax.linalg.triangular_solve(
+        L, jnp.eye(len(L), dtype=L.dtype), left_side=True, lower=True
+    )
+    M = matmul(matmul(inverse, own), inverse.T) + _plain_gram(matmul(K, inverse.T), weights)
+    better = matmul(L, _cholesky(_with_diagonal(M, _raised(jnp.diagonal(M)))))
+    return jnp.where(better[-1, -1] > 0, better, L)
 
 
 def _plain_gram(K: Array, weights: Array) -> Array:

@@ -241,7 +241,7 @@ def is_steady(model: Model, before: Array, after: Array) -> Array:
 
 
 def waits_for_seed(steps: Array, support: Array) -> Array:
-    """Whether FISTA should go on, since it finds a large support sooner than `qr` does from zero."""
+    """Whether FISTA should go on: it finds a large support sooner than `qr` does from zero."""
     return (support > 256) & (steps < qr_cost(support))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linalg.matrices import Matrix
+from jaxcomp.polyhedral import path
 from jaxcomp.polyhedral.model import Damping, Model, rounding
 from jaxcomp.polyhedral.path import Path
 
@@ -22,6 +23,11 @@ class Stage(Struct):
 
     model: Model
     start: Path
+
+    @staticmethod
+    def of(model: Model) -> "Stage":
+        """With the usual start."""
+        return Stage(model, path.start(model))
 
     @property
     def stiffness(self) -> Array:

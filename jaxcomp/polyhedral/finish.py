@@ -109,6 +109,7 @@ def attempt(
     is_inside = jnp.minimum(below, above) * model.Z > tree.epsilon(y) * force
     is_active = jnp.where(guess.is_active, is_inside, is_wrong)
     y = jnp.where(is_active, y, jnp.where(below < above, model.lower, model.upper))
+    negligible = tree.epsilon(u) ** 0.5 * jnp.minimum(path.length, 1)
     is_infeasible = functools.partial(proofs.is_infeasible, model)
     return Attempt(
         answer=Answer(Face(u, y, is_active), weights, f + tree.inner(y, solved.z), error, defect),
@@ -118,7 +119,7 @@ def attempt(
         is_feasible=~jnp.any(is_wrong & (model.violation(solved.z) > 0)),
         rows_lag=solved.z_left > solved.r_left,
         has_changed=jnp.any(is_active != guess.is_active),
-        is_near=model.length(solved.du) <= model.length(u),
+        is_near=model.length(solved.du) <= jnp.maximum(model.length(u), negligible),
     )
 
 
@@ -142,7 +143,7 @@ def _errors(
 ) -> tuple[Array, Array, Array]:
     """The rows whose z contradicts their y, and an answer's `error` and `defect`.
 
-    Rounding spreads from the largest unknowns to those that should be zero, so it is judged by those.
+    Rounding spreads from the largest unknowns to those that should be zero.
     """
     eps, slope = tree.epsilon(r), sizes.bend + sizes.pull
     z_noise = rounding(z) * (sizes.z + model.length(sizes.u) * model.Z)

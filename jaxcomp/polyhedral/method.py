@@ -14,9 +14,10 @@ from jaxcomp.core.tree import PyTree
 from jaxcomp.polyhedral import rows
 from jaxcomp.polyhedral.programme import Programme, terms_of
 
-# Unknowns: up to the first number a factorisation costs less than the gradient steps that it saves,
-# even where those have an exact prox. Up to the second it does where they have none.
-_FEW, _DENSE = 64, 512
+_FEW = 64  # variables, up to which factorisations cost less than gradient steps with an exact prox
+# By the bits of the dtype, the unknowns up to which a sum is better off with dense factors than
+# with ADMM. Larger ones, and banded ones above all, tend to be too ill conditioned for float32.
+_DENSE = {32: 128, 64: 512}
 _ENTRIES = 2**24  # of a dense matrix of rows
 _MOST = 2**27  # the same, and of a dense Hessian, when the method is asked for by name
 
@@ -24,9 +25,9 @@ _MOST = 2**27  # the same, and of a dense Hessian, when the method is asked for 
 class InteriorPoint(Method):
     """Mehrotra's interior-point method with an exact finish, for piecewise-linear penalties.
 
-    It takes bounds, simplices, planes, L1 and L∞ norms and balls, differences and ridge terms, alone
-    or in a sum, and needs 5 to 20 factorisations however ill conditioned the problem is. `minimize`
-    picks it by itself where it is the fastest. It has no `init` and `step` to run by hand.
+    It takes bounds, simplices, planes, L1 and L∞ norms and balls, differences and ridge terms,
+    alone or in a sum. A quadratic f takes about ten factorisations. `minimize` picks this method by
+    itself where it is the fastest. It has no `init` and `step` to run by hand.
 
     >>> import jaxcomp as jc
     >>> cost, method = jnp.array([3.0, 1.0, 2.0]), InteriorPoint()
@@ -52,7 +53,9 @@ def choose(problem: Problem, x: PyTree, method: Method | None) -> tuple[Programm
     programme, u = _with_layout(problem, x)
     found = jax.eval_shape(programme.rows, u)
     if is_sum:
-        wins = programme.bands or (u.size <= _DENSE and found.z.size * u.size <= _ENTRIES)
+        bits = jnp.finfo(u.dtype).bits
+        is_small = u.size <= _DENSE[bits] and found.z.size * u.size <= _ENTRIES
+        wins = is_small or (programme.bands is not None and bits == 64)
     else:
         wins = programme.is_quadratic and found.z.size > 0 and not found.has_kinks
     return (programme, u) if wins else None
@@ -60,7 +63,7 @@ def choose(problem: Problem, x: PyTree, method: Method | None) -> tuple[Programm
 
 def _with_layout(problem: Problem, x: PyTree) -> tuple[Programme, Array]:
     programme, u = Programme.of(problem, x)
-    return programme.in_bands(u) if u.size > _FEW else programme, u
+    return programme.in_bands(u) if u.size > _DENSE[32] else programme, u
 
 
 def _obstacle(problem: Problem, x: PyTree) -> str | None:

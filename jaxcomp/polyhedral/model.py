@@ -80,7 +80,7 @@ class Model(Struct):
 
 
 class Damping(Struct):
-    """The term ½·weight·‖u − anchor‖², in the model's units. It makes a model convex and bounded."""
+    """The term ½·weight·‖u − anchor‖², in a model's units, to make it convex and bounded."""
 
     weight: Array
     anchor: Array
@@ -107,8 +107,8 @@ def positive_or(values: Array, otherwise: Array | float) -> Array:
 def _equilibrate(K: Matrix, offset: Array, is_used: Array, objective: Array) -> Array:
     """Units in which each column's non-zero entries are on average as large as their rows' others.
 
-    This is Sinkhorn's iteration on [K offset], with the rows of `objective` below K. The matrix that
-    it tends to is the same in whatever units it starts.
+    This is Sinkhorn's iteration on [K offset], with the rows of `objective` below K. The matrix
+    that it tends to is the same in whatever units it starts.
     """
     dtype, pattern = offset.dtype, K.map(jnp.sign)
     in_row = pattern.times(jnp.ones_like(objective[0])) + jnp.sign(offset)

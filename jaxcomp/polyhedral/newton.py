@@ -9,13 +9,17 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.polyhedral import proofs
-from jaxcomp.polyhedral.model import Model, rounding
+from jaxcomp.polyhedral.course import Course, Stage
+from jaxcomp.polyhedral.finish import Answer, Tolerance
+from jaxcomp.polyhedral.model import Damping, Model, rounding
 from jaxcomp.polyhedral.programme import Programme
+from jaxcomp.polyhedral.state import InteriorState
 
 _HALVINGS = 20
+_SETTLED = 10  # models after which long steps are a sign that there is no minimum
 
 
-class Move(Struct):
+class _Move(Struct):
     """A new centre, with f and its gradient there.
 
     Attributes:
@@ -32,7 +36,39 @@ class Move(Struct):
     trials: Array
 
 
-def move(programme: Programme, model: Model, damping: Array, target: Array) -> Move:
+def step(
+    programme: Programme,
+    rule: Tolerance,
+    stage: Stage,
+    state: InteriorState,
+    used: Damping,
+    is_solved: Array,
+) -> tuple[InteriorState, Array]:
+    """The state with a model at the next centre, and whether the solve has converged there.
+
+    The centre stays unless the last model `is_solved`, with the damping that was `used`.
+    """
+    old, face = stage.model, state.best.face
+    target = programme.sharpened(face.u, face.y, old.X**2 / stage.stiffness)
+    move = _move(programme, old, used.diagonal(old), jnp.where(is_solved, target, old.centre))
+    u, share = move.u, jnp.where(is_solved, move.share, 0)
+    model = Model.of(u, move.f, move.g, programme.hessian(u), old.K, programme.rows(0 * u))
+    stage, value = Stage.of(model), move.f + model.penalty(model.rows(u))
+
+    is_exact, taken = (share == 1) & (used.weight == 0), u - old.centre
+    is_done = is_exact & _is_negligible(model, taken, move.decrement, rule, state.course, value)
+    error, defect = (jnp.where(is_exact, each, jnp.inf) for each in (move.decrement, 0 * value))
+    has_ray = (state.course.models >= _SETTLED) & _runs_away(programme, model, taken)
+    state = state.replace(
+        stage=stage.with_rows(None),
+        course=state.course.replace(has_ray=has_ray),
+        best=Answer(face.replace(u=u), state.best.weights, value, error, defect),
+        counts=state.counts.plus(move.trials, move.trials, prox=1, hessian=programme.products(u)),
+    )
+    return state.at_centre(stage, u, value, share), is_done
+
+
+def _move(programme: Programme, model: Model, damping: Array, target: Array) -> _Move:
     """The farthest point towards `target` at which f is not much above its model.
 
     The target is a minimum, so the slope of φ towards it is at most −decrement. Then φ falls if f
@@ -43,15 +79,15 @@ def move(programme: Programme, model: Model, damping: Array, target: Array) -> M
     decrement = abs(tree.inner(d, model.H.times(d) + damping * d))
     noise = rounding(d) * (abs(model.f) + tree.inner(abs(model.g), abs(model.centre)))
 
-    def trial(carry: tuple[Move, Array]) -> tuple[Move, Array]:
+    def trial(carry: tuple[_Move, Array]) -> tuple[_Move, Array]:
         share = carry[0].share / 2
         u = jnp.where(share == 1, target, model.centre + share * d)
         f, g = programme.evaluate(u)
         holds = f - model.f <= share * (slope + 0.9 * decrement) + noise
-        found = Move(u, f, g, share, decrement, carry[0].trials + 1)
+        found = _Move(u, f, g, share, decrement, carry[0].trials + 1)
         return found, holds & tree.all_finite((f, g))
 
-    stay = Move(model.centre, model.f, model.g, 0 * slope, decrement, jnp.int32(0))
+    stay = _Move(model.centre, model.f, model.g, 0 * slope, decrement, jnp.int32(0))
     found, holds = control.while_loop(
         lambda carry: ~carry[1] & (carry[0].trials < _HALVINGS),
         trial,
@@ -60,20 +96,20 @@ def move(programme: Programme, model: Model, damping: Array, target: Array) -> M
     return tree.where(holds, found, stay.replace(trials=found.trials))
 
 
-def is_negligible(
-    model: Model, step: Array, decrement: Array, tol: Array, allowed: Array, gain: Array
+def _is_negligible(
+    model: Model, step: Array, decrement: Array, rule: Tolerance, course: Course, value: Array
 ) -> Array:
     """Whether a whole, undamped step to this centre was too short to matter.
 
-    φ may err by `allowed`. Where its minimum is zero, the error is compared with the `gain` so far.
+    Where φ's minimum is zero, its error is compared with its fall so far.
     """
-    size = model.length(model.centre)
+    size, tol = model.length(model.centre), rule.relative(value)
     is_short = model.length(step) <= jnp.sqrt(jnp.maximum(tol, rounding(step))) * size
-    floor = tol**2 * gain + (rounding(step) * size) ** 2 * model.curvature
-    return (is_short & (decrement <= allowed)) | (decrement <= floor)
+    floor = tol**2 * abs(course.first - value) + (rounding(step) * size) ** 2 * model.curvature
+    return (is_short & (decrement <= rule.allowed(value))) | (decrement <= floor)
 
 
-def runs_away(programme: Programme, model: Model, step: Array) -> Array:
+def _runs_away(programme: Programme, model: Model, step: Array) -> Array:
     """Whether a step to this centre was long, and φ is lower still, very far along it."""
     d, size = proofs.direction(model, step), model.length(model.centre)
     dz, t = model.K.times(d), size / tree.epsilon(d) ** 0.5

@@ -15,15 +15,12 @@ from jax import Array
 
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct
-from jaxcomp.polyhedral.model import Damping, Model, positive_or
+from jaxcomp.polyhedral.model import Damping, Model, positive_or, rounding
 from jaxcomp.polyhedral.rows import finite
 
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
-import os
 
-_PROXIMAL = float(
-    os.environ.get("PROX", 1e-2)
-)  # ρ and δ, as a share of what a pair of typical size would contribute
+_PROXIMAL = 1e-3  # ρ and δ, as a share of what a pair of typical size would contribute
 
 
 class Path(Struct):
@@ -31,9 +28,10 @@ class Path(Struct):
 
     Attributes:
         is_held: whether the last step took more from a pair's slack than from its gap.
-        length, force: the sizes of u and y, but at least those expected at the start.
+        length: the largest size of u so far, or that expected at the start.
+        force: the size of y and ∇f. It falls at most tenfold in a step.
         mu: the mean of gap·slack.
-        doubt: near 0 if the last predictor took nearly all of either from each pair; ¼ if half of both.
+        doubt: near 0 if the last predictor took one part of each pair and left the other.
     """
 
     u: Array
@@ -103,15 +101,9 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     z, ratio = model.rows(path.u), slack / gap
 
     stiffness = model.curvature + damping.weight + path.force / path.length
-    delta = (
-        _PROXIMAL * path.mu / path.force / path.force
-        + jnp.where(
-            jnp.any(exists, 0),
-            16 * tree.epsilon(z),
-            tree.epsilon(z) ** float(os.environ.get("EQ", 0.6)),
-        )
-        / stiffness
-    )
+    # A stiff row drowns H in the matrix's rounding. An equality would do that from the first step.
+    least = jnp.where(jnp.any(exists, 0), rounding(z), tree.epsilon(z) ** 0.6) / stiffness
+    delta = _PROXIMAL * path.mu / path.force / path.force + least
     W = jnp.where(model.lower < model.upper, 1 / (jnp.sum(ratio, 0) + delta * model.Z**2), 0)
     rho = damping.weight + _PROXIMAL * path.mu / path.length / path.length
     solve, is_definite = model.H.inverse(K, W, rho / model.X**2)
@@ -138,7 +130,7 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     u, y = path.u + alpha * du, path.y + alpha * dy
     gap, slack = gap + alpha * d_gap, slack + alpha * d_slack
     length = jnp.maximum(path.length, model.length(u))
-    force = jnp.maximum(path.force * float(os.environ.get("FALL", 0.1)), model.force(g, y))
+    force = jnp.maximum(path.force / 10, model.force(g, y))
     return Path(
         u, y, gap, slack, is_held, length, force, _mean(gap * slack, exists), doubt
     ), is_definite

@@ -26,7 +26,7 @@ _UNKNOWNS, _ROWS = 128, 1024  # beyond which the path's matrix products are the 
 
 
 class Pivoted(Struct):
-    """A guess, and whether the method came to its end. `values` bound φ from below, step by step."""
+    """A guess, and whether the method came to its end. Each step's `values` is below min φ."""
 
     face: Face
     steps: Array

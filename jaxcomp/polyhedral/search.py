@@ -19,6 +19,7 @@ _CLEAR = 0.1  # the path's `doubt` at which its guess is worth an attempt
 _STRETCH = 16  # steps after which one is made in any case
 _TRIES = 3  # attempts in a row
 _ROUNDS = 12  # returns to the path
+_FAR = 100  # times its expected size, at which u has strayed
 _GOAL = 1e-10  # the first `Search.goal`, if the dtype can show it
 
 
@@ -78,6 +79,18 @@ class Search(Struct):
         has_own = self.is_warm | (self.tries > 0)
         return tree.where(has_own, self.guess, Face(self.path.u, y, is_active))
 
+    def accepts(self, found: Attempt) -> Array:
+        """Whether that is a local minimum, if it meets the optimality conditions."""
+        # A row with y = 0 hides any negative curvature across it. The path does not end at one.
+        is_firm = ~(self.is_warm & found.has_changed)
+        return found.is_definite & is_firm & found.is_near
+
+    def needs_damping(self, found: Attempt, start: Path) -> Array:
+        """Whether the model is not convex, or the path suggests that it is not bounded."""
+        is_indefinite = self.has_failed | (~found.is_definite & ~self.is_warm)
+        has_strayed = (self.rounds >= 2) & (self.path.length > _FAR * start.length)
+        return is_indefinite | (has_strayed & (self.damping.weight == 0))
+
     def after_failure(self, found: Attempt) -> "Search":
         """With the new guess, or else back on the path with a nearer goal.
 
@@ -98,7 +111,7 @@ class Search(Struct):
 
 
 def warm_guess(model: Model, y: Array) -> Face:
-    """The rows that are met exactly or violated at the centre, or whose y is inside its interval."""
+    """The rows that the centre meets exactly or violates, or whose y is inside its interval."""
     z, y = model.rows(model.centre), jnp.clip(y, model.lower, model.upper)
     is_met = abs(z) <= rounding(z) * model.length(model.centre) * model.Z
     end = jnp.where(z > 0, model.upper, model.lower)

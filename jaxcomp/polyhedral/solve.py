@@ -13,10 +13,11 @@ from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen, has_derivative
 from jaxcomp.polyhedral import derivative
-from jaxcomp.polyhedral.driver import InteriorDriver
+from jaxcomp.polyhedral.driver import InteriorDriver, Start
 from jaxcomp.polyhedral.finish import Tolerance
-from jaxcomp.polyhedral.model import rounding
+from jaxcomp.polyhedral.model import Model, rounding
 from jaxcomp.polyhedral.programme import Programme
+from jaxcomp.polyhedral.state import InteriorState
 
 
 def solve_programme(
@@ -47,9 +48,7 @@ def solve_programme(
     return SumSolution(**vars(solution), multipliers=tuple(programme.multipliers(u, y)))
 
 
-def _start(
-    programme: Programme, u: Array, multipliers: tuple[PyTree, ...]
-) -> tuple[Array | None, Array]:
+def _start(programme: Programme, u: Array, multipliers: tuple[PyTree, ...]) -> Start:
     """The rows' multipliers, and whether they and u may be an earlier solution."""
     x = programme.unpack(u)[0]
     if all(each is None for each in multipliers):
@@ -60,7 +59,7 @@ def _start(
 
 
 def _search(
-    driver: InteriorDriver, start: tuple[Array | None, Array], valid: Array
+    driver: InteriorDriver, start: Start, valid: Array
 ) -> tuple[Solution, derivative.Found]:
     """What to report apart from x and φ, and all that their derivatives need."""
     loop = driver.run(start, valid)
@@ -71,16 +70,20 @@ def _search(
         u = jnp.where(status == Status.MAX_STEPS.value, state.search.path.u, u)
         u = programme.sharpened(u, best.face.y, model.X**2 / stage.stiffness)
     if model.has_kinks:
-        # Each z that should be zero costs its weight times a rounding of u.
-        z = jnp.where(best.face.is_active, model.rows(u), 0)
-        cost, gain = model.penalty(z), abs(state.course.first - best.value)
-        bearable = driver.rule.relative(cost) ** 0.6 * abs(best.value) + 16 * rounding(u) * gain
-        is_blurred = (status == Status.CONVERGED.value) & (
-            cost > bearable + driver.rule.allowed(0 * cost)
-        )
-        status = jnp.where(is_blurred & (gain > 0), Status.STALLED.value, status)
+        is_blurred = _is_blurred(driver.rule, model, state, u) & (status == Status.CONVERGED.value)
+        status = jnp.where(is_blurred, Status.STALLED.value, status)
     counts, ok = state.counts.plus(f=1, prox=1), has_derivative(status)
     plain = Solution(
         None, None, status, loop.check.residual, loop.num_steps, counts, None, loop.history
     )
     return plain, derivative.Found(best.face.replace(u=u), ok, model, best.weights, None)
+
+
+def _is_blurred(rule: Tolerance, model: Model, state: InteriorState, u: Array) -> Array:
+    """Whether rounding spoils φ: each z that should be zero costs its weight times a rounding."""
+    cost = model.penalty(jnp.where(state.best.face.is_active, model.rows(u), 0))
+    value, fall = state.best.value, abs(state.course.first - state.best.value)
+    bearable = rule.allowed(value) + rule.relative(value) ** 0.6 * abs(value)
+    # An exact fit has nothing but rounding left.
+    is_zero = abs(value) <= rounding(u) * jnp.maximum(fall, cost)
+    return (cost > bearable) & ~is_zero

@@ -1,12 +1,15 @@
 """From a traced sum to its differentiable solution."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxcomp.core import control, inputs
-from jaxcomp.core.driver import Options
+from jaxcomp.core.driver import Options, empty_history
 from jaxcomp.core.problem import Problem
-from jaxcomp.core.solution import SumSolution
+from jaxcomp.core.solution import Counts, Status, SumSolution
+from jaxcomp.core.stopping import first_status
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit.linear import LinearSolver
 from jaxcomp.implicit.rule import frozen, has_derivative
@@ -22,12 +25,14 @@ def solve_sum(
     multipliers: Parts,
     settings: tuple[SmallBound, Options],
     solver: LinearSolver | None,
-    valid: jax.Array | bool = True,
+    valid: Any = True,
 ) -> SumSolution:
     """The solution, with a multiplier for each term. Any of `multipliers` may be `None`."""
     fixed, x0, multipliers, (rule, options) = frozen((problem, x0, multipliers, settings))
     split = Split(fixed)
     valid &= fixed.is_valid() & rule.is_valid() & fixed.penalty.is_linear(x0)
+    if not tree.size(x0):
+        return _without_variables(problem, x0, options, valid)
     y0 = control.vary_like(tuple(map(inputs.as_multiplier, multipliers, split.apply(x0))), x0)
     driver = SplitDriver(split, Splitting(), rule, options)
     loop = driver.run((x0, y0), valid)
@@ -39,3 +44,17 @@ def solve_sum(
     x, _, y, value, aux = derivative.differentiable(problem, found)
     plain = driver.solution(loop).replace(x=x, value=value, status=status, aux=aux)
     return SumSolution(**vars(plain), multipliers=y)
+
+
+def _without_variables(problem: Problem, x: PyTree, options: Options, valid: Any) -> SumSolution:
+    (f, aux), psi = problem.smooth_with_aux(x), problem.psi(x)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (psi == jnp.inf, Status.INFEASIBLE),
+        (~jnp.isfinite(f + psi), Status.NON_FINITE),
+        (True, Status.CONVERGED),
+    )
+    # A term's multiplier is a subgradient at its constant.
+    y = tuple(jax.grad(term.penalty.value)(term.apply(x)) for term in Split(problem).terms)
+    history = empty_history(options.history_length, f.dtype)
+    return SumSolution(x, f + psi, status, 0 * f, jnp.int32(0), Counts.zero(), aux, history, y)

@@ -21,7 +21,7 @@ def test_a_band_is_read_and_solved(n, width, dtype, rng):
 
     @jax.jit
     def solve(M):
-        bands, is_all = banded.read(lambda v: M @ v, b, width)
+        bands, is_all = banded.read(lambda v: jnp.matmul(M, v, precision="highest"), b, width)
         factors = banded.factorise(bands)
         return banded.solve(factors, b), is_all, factors.is_definite()
 

@@ -1,7 +1,7 @@
 """Random quadratic and linear programmes, built around a known answer.
 
-Minimise ½‖Bx‖² + ⟨q, x⟩ with lower ≤ Gx ≤ upper. All data are small integers times powers of two, so
-both dtypes hold the same problem exactly.
+Minimise ½‖Bx‖² + ⟨q, x⟩ with lower ≤ Gx ≤ upper. All data are small integers times powers of two,
+so both dtypes hold the same problem exactly.
 """
 
 from typing import NamedTuple
@@ -20,12 +20,13 @@ class Programme(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     x: np.ndarray  # a minimum, if there is one
+    units: np.ndarray  # of x
     size: float  # of the terms of the objective there
     status: int
 
 
 def programme(seed, kind, n=8, m=16, spread=12):
-    """`spread` is the largest exponent in the units of the rows, the variables and the objective."""
+    """`spread` is the largest exponent in the units of the rows and the variables."""
     rng = np.random.default_rng([seed, KINDS.index(kind)])
 
     def integers(*shape):
@@ -64,7 +65,13 @@ def programme(seed, kind, n=8, m=16, spread=12):
     status = {"infeasible": Status.INFEASIBLE, "unbounded": Status.NO_MINIMUM}
     rows = r[:, None] * G * c, r * (upper - width), r * upper
     return Programme(
-        height * B * c, height**2 * q * c, *rows, x / c, size, status.get(kind, Status.CONVERGED)
+        height * B * c,
+        height**2 * q * c,
+        *rows,
+        x / c,
+        1 / c,
+        size,
+        status.get(kind, Status.CONVERGED),
     )
 
 
