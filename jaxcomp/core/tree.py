@@ -103,6 +103,11 @@ def total(x: PyTree) -> Array:
     return functools.reduce(operator.add, sums) if sums else jnp.zeros(())
 
 
+def stack(arrays: Iterable[Array]) -> Array:
+    """`jnp.stack`, whose rule for `vmap` fails if some arrays have a sharded batch axis."""
+    return jnp.concatenate([array[None] for array in arrays])
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a @ b at full precision. Accelerators would otherwise round its inputs."""
     return jnp.matmul(a, b, precision="highest")

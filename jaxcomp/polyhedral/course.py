@@ -79,7 +79,7 @@ class Course(Struct):
         model, least = stage.model, jnp.where(self.has_ray, 1, 1e-3) * stage.stiffness
         weight = jnp.where(share == 1, damping.weight / 2, damping.weight)
         weight = jnp.where(share > 0.1, weight, jnp.maximum(4 * weight, least))
-        step = jnp.where(share > 0, model.length(centre - self.centre), _KICK * stage.start.length)
+        step = jnp.where(share > 0, model.length(centre - self.centre), stage.start.length)
         anchor = centre + _KICK * step * model.X * tree.irregular(centre, self.models)
 
         has_fallen = (share > 0) & (value < self.lowest - rounding(value) * abs(value))

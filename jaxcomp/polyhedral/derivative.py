@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxcomp.core import control, jacobians, tree
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.fixed_point import gradient_of
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
@@ -58,17 +57,20 @@ def _tangents(programme: Programme, tangents: Programme, found: Found, output: O
         y = jnp.where(is_active, y, finite(jnp.where(is_upper, rows.upper, rows.lower)))
         return rows.smooth + jnp.sum(y * rows.z), (rows.z, y)
 
-    def conditions(values: list[Array], u: Array, y: Array) -> tuple[Array, Array]:
-        u = control.vary_like(u, y, programme)
+    def conditions(values: list[Array], both: Array) -> Array:
+        u, y = jnp.split(control.vary_like(both, programme), [size])
         pull, (z, _) = jax.grad(penalty, 1, has_aux=True)(values, u, y)
         x, extra = programme.unpack(u)
         slope = tree.ravel((gradient(values, x), tree.zeros_like(extra)))[0]
-        return slope + pull, jnp.where(is_active, z, 0)
+        return jnp.concatenate([slope + pull, jnp.where(is_active, z, 0)])
 
-    rhs = jax.jvp(lambda values: conditions(values, u, y), (change.values,), (d_values,))[1]
-    times = jacobians.linearize_symmetric(lambda both: conditions(change.values, *both), (u, y))[1]
-    rhs = rule.masked(found.ok, tree.scale(-1, rhs))
-    du, dy = solve_symmetric(times, rhs, _solver(rule.frozen(found)), programme.problem)
+    both, size = jnp.concatenate([u, y]), u.size
+    rhs = -jax.jvp(lambda values: conditions(values, both), (change.values,), (d_values,))[1]
+    times = jacobians.linearize_symmetric(lambda both: conditions(change.values, both), both)[1]
+    solver = _solver(rule.frozen(found))
+    du, dy = jnp.split(
+        solve_symmetric(times, rule.masked(found.ok, rhs), solver, programme.problem), [size]
+    )
 
     def report(values: list[Array], u: Array, y: Array) -> tuple[Array, Array, Any]:
         """The Lagrangian is φ here, and errors in du and dy do not change it."""
@@ -89,19 +91,16 @@ def _solver(found: Found) -> LinearSolver:
     weights = found.weights.replace(damping=0 * found.weights.damping)
     stiffness = jnp.sqrt(weights.rows) * jnp.sqrt(weights.unknowns) + model.curvature
 
-    def solve(_: Matvec, b: PyTree) -> PyTree:
-        r, z = -b[0], jnp.where(is_active, -b[1], 0)
-        force = tree.max_abs(r * model.X) + stiffness * tree.max_abs(z / model.Z)
-        force = positive_or(force, 1)
+    def solve(_: Matvec, b: Array) -> Array:
+        r, z = jnp.split(-b, [model.X.size])
+        z = jnp.where(is_active, z, 0)
+        force = positive_or(tree.max_abs(r * model.X) + stiffness * tree.max_abs(z / model.Z), 1)
         solved, _ = face.solve(model, is_active, weights, r, z, force / stiffness, force)
         # A singular system makes each step drift by the same amount, which is taken out again.
         steps = jnp.where(solved.is_drifting, solved.steps, 0).astype(r.dtype)
-        result = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy
-        return tree.where(
-            jnp.minimum(solved.change, solved.left) <= tree.epsilon(r) ** (1 / 3),
-            result,
-            tree.scale(jnp.nan, result),
-        )
+        du, dy = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy
+        is_settled = jnp.minimum(solved.change, solved.left) <= tree.epsilon(r) ** (1 / 3)
+        return jnp.where(is_settled, jnp.concatenate([du, dy]), jnp.nan)
 
     return solve
 

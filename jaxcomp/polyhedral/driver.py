@@ -76,7 +76,8 @@ class InteriorDriver(Driver):
         if history is not None:
             entries = History(pivoted.values, check.residual, state.L, state.counts)
             is_past = jnp.arange(pivoted.values.size) < pivoted.steps
-            history = tree.where(is_past, jax.tree.map(model.f.dtype.type, entries), history)
+            entries = jax.tree.map(lambda entry: entry.astype(model.f.dtype), entries)
+            history = tree.where(is_past, entries, history)
         return Loop(state, check, status, pivoted.steps, jnp.int32(0), history)
 
     def advance(self, loop: Loop) -> Loop:
@@ -95,10 +96,11 @@ class InteriorDriver(Driver):
         state, is_new, status = self._after(loop.state, found, is_due)
         is_counted = is_new & (loop.num_steps < self.options.max_steps)
         steps = loop.num_steps + is_counted.astype(loop.num_steps.dtype)
+        stage = self.stage(state)
         is_stuck = state.search.is_exhausted | state.course.is_stuck
         status = first_status(
             (status != RUNNING, status),
-            (is_stuck & state.best.is_near(), Status.STALLED),
+            (is_stuck & state.best.is_near(stage.model, stage.start.length), Status.STALLED),
             (is_stuck, Status.LINE_SEARCH_FAILED),
             (is_new & (steps >= self.options.max_steps), Status.MAX_STEPS),
             (True, state.search.status),

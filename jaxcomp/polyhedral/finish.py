@@ -1,9 +1,7 @@
 """From a guess at the active rows to a verdict: the minimum, a proof, or a better guess."""
 
-import functools
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,10 +32,11 @@ class Answer(Struct):
     error: Array
     defect: Array
 
-    def is_near(self) -> Array:
-        """Whether it has half of the dtype's digits."""
+    def is_near(self, model: Model, expected: Array) -> Array:
+        """Whether it has half of the dtype's digits. Far beyond its `expected` size, φ is noise."""
         limit = tree.epsilon(self.value) ** 0.5
-        return (self.defect <= limit) & (self.error <= limit * abs(self.value))
+        is_moderate = limit * model.length(self.face.u) <= expected
+        return is_moderate & (self.defect <= limit) & (self.error <= limit * abs(self.value))
 
 
 class Tolerance(StoppingRule):
@@ -90,12 +89,16 @@ def attempt(
     `delta` is δ, relative to the problem's own sizes. A smaller one meets the rows in fewer steps,
     and loses more of H in the rounding of the matrix.
     """
-    pulled = g + damping.gradient(model, guess.u)
+    # If the path's y is nearly a proof of infeasibility, the solve completes that instead.
+    is_suspect, proof = proofs.conflict(model, path.y, path.length)
+    guess = tree.where(is_suspect, Face(guess.u, proof, proof != 0), guess)
+    pulled = jnp.where(is_suspect, 0, g + damping.gradient(model, guess.u))
+    r, z = pulled + model.K.transposed(guess.y), jnp.where(is_suspect, 0, model.rows(guess.u))
+
     length = positive_or(model.length(guess.u), path.length)
     force = positive_or(model.force(pulled, guess.y), path.force)
     stiffness = model.curvature + damping.weight + force / length
     weights = Weights(stiffness / delta, tree.epsilon(g) / delta * force / length, damping.weight)
-    r, z = pulled + model.K.transposed(guess.y), model.rows(guess.u)
     solved, is_definite = face.solve(model, guess.is_active, weights, r, z, length, force)
 
     u, unclipped = guess.u + solved.du, guess.y + solved.dy
@@ -109,17 +112,16 @@ def attempt(
     is_inside = jnp.minimum(below, above) * model.Z > tree.epsilon(y) * force
     is_active = jnp.where(guess.is_active, is_inside, is_wrong)
     y = jnp.where(is_active, y, jnp.where(below < above, model.lower, model.upper))
-    negligible = tree.epsilon(u) ** 0.5 * jnp.minimum(path.length, 1)
-    is_infeasible = functools.partial(proofs.is_infeasible, model)
+    defect = jnp.where(is_suspect, jnp.inf, defect)
     return Attempt(
         answer=Answer(Face(u, y, is_active), weights, f + tree.inner(y, solved.z), error, defect),
         ray=solved.last_du,
         is_definite=is_definite,
-        is_infeasible=jnp.any(jax.vmap(is_infeasible)(jnp.stack([path.y, solved.last_dy]))),
-        is_feasible=~jnp.any(is_wrong & (model.violation(solved.z) > 0)),
+        is_infeasible=proofs.is_infeasible(model, jnp.where(is_suspect, y, solved.last_dy)),
+        is_feasible=~is_suspect & ~jnp.any(is_wrong & (model.violation(solved.z) > 0)),
         rows_lag=solved.z_left > solved.r_left,
         has_changed=jnp.any(is_active != guess.is_active),
-        is_near=model.length(solved.du) <= jnp.maximum(model.length(u), negligible),
+        is_near=model.length(solved.du) <= model.size(u, path.length),
     )
 
 

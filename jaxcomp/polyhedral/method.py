@@ -46,7 +46,7 @@ def choose(problem: Problem, x: PyTree, method: Method | None) -> tuple[Programm
     if method is not None or _obstacle(problem, x) is not None:
         return None
     size, is_sum = tree.size(x), isinstance(problem.penalty, Sum)
-    if size > _FEW and (not is_sum or control.is_sharded((x, problem))):
+    if size > _FEW and (not is_sum or control.is_sharded((x, problem.args))):
         return None
     if any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(x)):
         return None

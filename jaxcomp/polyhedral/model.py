@@ -40,7 +40,7 @@ class Model(Struct):
         is_used, sizes = origin.lower < origin.upper, K.map(abs)
         slopes = abs(g) + H.map(abs).times(abs(centre)) + sizes.transposed(finite(origin.upper))
         diagonal = abs(H.diagonal())
-        X = _equilibrate(sizes, abs(origin.z), is_used, jnp.stack([jnp.sqrt(diagonal), slopes]))
+        X = _equilibrate(sizes, abs(origin.z), is_used, tree.stack([jnp.sqrt(diagonal), slopes]))
         Z = positive_or(sizes.times(X), positive_or(abs(origin.z), 1))
         curvature = jnp.max(diagonal * X * X)
         bounds = origin.lower, origin.upper
@@ -73,6 +73,10 @@ class Model(Struct):
     def length(self, u: Array) -> Array:
         """The size of a point or a step."""
         return tree.max_abs(u / self.X)
+
+    def size(self, u: Array, expected: Array) -> Array:
+        """A point's length. One that should be zero has only rounding, which is no measure."""
+        return jnp.maximum(self.length(u), tree.epsilon(u) ** 0.5 * jnp.minimum(expected, 1))
 
     def force(self, g: Array, y: Array) -> Array:
         """The size of a gradient and of multipliers. A length times a force is in φ's units."""

@@ -49,7 +49,7 @@ def step(
     The centre stays unless the last model `is_solved`, with the damping that was `used`.
     """
     old, face = stage.model, state.best.face
-    target = programme.sharpened(face.u, face.y, old.X**2 / stage.stiffness)
+    target = programme.sharpened(face.u, face.y, old.X, old.size(face.u, stage.start.length))
     move = _move(programme, old, used.diagonal(old), jnp.where(is_solved, target, old.centre))
     u, share = move.u, jnp.where(is_solved, move.share, 0)
     model = Model.of(u, move.f, move.g, programme.hessian(u), old.K, programme.rows(0 * u))

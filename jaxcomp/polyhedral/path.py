@@ -58,7 +58,7 @@ class Path(Struct):
 def _ends(model: Model) -> tuple[Array, Array, Array]:
     """The ends of the intervals, which of them have a pair, and the signs of their gaps in y."""
     sides = 2 if model.has_kinks else 1
-    ends = jnp.stack([model.lower, model.upper][:sides])
+    ends = tree.stack([model.lower, model.upper][:sides])
     exists = jnp.isfinite(ends) & (model.lower < model.upper)[None]
     return ends, exists, jnp.asarray(np.array([[1], [-1]][:sides]), ends.dtype)
 

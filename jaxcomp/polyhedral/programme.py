@@ -119,18 +119,25 @@ class Programme(Struct):
         images = _products(times, self.bands.run, u, True)
         return Banded.read(images, self.bands.first, u.size), self.rows(u)
 
-    def sharpened(self, u: Array, y: Array, steps: Array) -> Array:
+    def sharpened(self, u: Array, y: Array, X: Array, length: Array) -> Array:
         """A solution u with the exact zeros and bounds of the term that has no K.
 
-        It is a fixed point of that term's prox. Only a fraction of the given `steps` is taken, so
-        that nothing changes but what rounding has left.
+        It is a fixed point of that term's prox. The step goes a hundredth of u's `length`, in the
+        units X, which is far beyond u's rounding and adds none.
         """
         own = terms_of(self.problem)[0]
         if own.function is not None:
             return u
         x, extra = self.unpack(u)
-        step = own.penalty.coarsen(self.unpack(tree.epsilon(u) ** 0.5 * steps)[0])
-        pull = tree.multiply(self.multipliers(u, y)[0], inputs.spread("step", step, x))
+        pull, units = self.multipliers(u, y)[0], self.unpack(X)[0]
+        metric = own.penalty.coarsen(jax.tree.map(lambda unit: unit**-2, units))
+        step = jax.tree.map(jnp.reciprocal, metric)
+        pull = tree.multiply(pull, inputs.spread("step", step, x))
+        share = length / 100 / tree.max_abs(tree.divide(pull, units))
+        share = jnp.where(
+            (share > 0) & (share < tree.epsilon(u) ** -3), share, tree.epsilon(u) ** 2
+        )
+        step, pull = tree.scale(share, (step, pull))
         return ravel_pytree((shaped_like(x, own.penalty.prox(tree.add(x, pull), step)), extra))[0]
 
     def projected(self, u: Array) -> Array:

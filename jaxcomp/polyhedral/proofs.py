@@ -8,13 +8,25 @@ from jaxcomp.polyhedral.model import Model, positive_or, rounding
 from jaxcomp.polyhedral.programme import Programme
 
 
-def is_infeasible(model: Model, d: Array) -> Array:
-    """Farkas's lemma: the constraints times d, where it has their signs, sum to 0 ≥ margin > 0."""
+def _combined(model: Model, d: Array) -> tuple[Array, Array, Array]:
+    """d where it has a constraint's sign, and those constraints' sum: its slope and its offset."""
     d = jnp.where(jnp.isinf(jnp.where(d > 0, model.upper, model.lower)), d, 0)
+    return d, tree.inner(abs(model.K.transposed(d)), model.X), tree.inner(d, model.offset)
+
+
+def conflict(model: Model, y: Array, length: Array) -> tuple[Array, Array]:
+    """Whether y rules out all points of twice this length, and the part of y that does."""
+    d, slope, margin = _combined(model, y)
+    is_large = abs(d) * model.Z > jnp.sqrt(slope) * jnp.sqrt(tree.max_abs(d * model.Z)) / d.size
+    return margin > 2 * slope * length, jnp.where(is_large, d, 0)
+
+
+def is_infeasible(model: Model, d: Array) -> Array:
+    """Farkas's lemma: the constraints times d sum to 0 ≥ margin > 0."""
+    d, slope, margin = _combined(model, d)
     noise = rounding(d) * tree.inner(abs(d), model.Z)
-    cancels = tree.inner(abs(model.K.transposed(d)), model.X) <= noise
-    margin = tree.inner(d, model.offset)
-    return cancels & (margin > 4 * rounding(d) * tree.inner(abs(d), abs(model.offset)) + noise)
+    margin_noise = noise + 4 * rounding(d) * tree.inner(abs(d), abs(model.offset))
+    return (slope <= noise) & (margin > margin_noise)
 
 
 def direction(model: Model, d: Array) -> Array:

@@ -81,9 +81,10 @@ class Search(Struct):
 
     def accepts(self, found: Attempt) -> Array:
         """Whether that is a local minimum, if it meets the optimality conditions."""
-        # A row with y = 0 hides any negative curvature across it. The path does not end at one.
-        is_firm = ~(self.is_warm & found.has_changed)
-        return found.is_definite & is_firm & found.is_near
+        # A row with y near zero hides any descent across it that is slight, or of second order. So
+        # the guess must stand, unless the path has shown twice that the minimum is degenerate.
+        is_firm = ~found.has_changed | (self.rounds > 0)
+        return found.is_definite & ~self.has_failed & is_firm & found.is_near
 
     def needs_damping(self, found: Attempt, start: Path) -> Array:
         """Whether the model is not convex, or the path suggests that it is not bounded."""

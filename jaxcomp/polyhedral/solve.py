@@ -68,7 +68,7 @@ def _search(
     model, u = stage.model, best.face.u
     if programme.is_quadratic:
         u = jnp.where(status == Status.MAX_STEPS.value, state.search.path.u, u)
-        u = programme.sharpened(u, best.face.y, model.X**2 / stage.stiffness)
+        u = programme.sharpened(u, best.face.y, model.X, model.size(u, stage.start.length))
     if model.has_kinks:
         is_blurred = _is_blurred(driver.rule, model, state, u) & (status == Status.CONVERGED.value)
         status = jnp.where(is_blurred, Status.STALLED.value, status)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxcomp.core import control, inputs
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.driver import Options, empty_history
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status, SumSolution

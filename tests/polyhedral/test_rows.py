@@ -11,7 +11,7 @@ from jaxcomp import prox
 from jaxcomp.core import dependence
 from jaxcomp.polyhedral import rows
 
-V = np.array([0.9, -1.4, 0.2, 2.1, -0.3, 0.6])
+V = np.array([0.93, -1.41, 0.27, 2.12, -0.35, 0.68])
 W = np.array([0.5, 0.0, np.inf, 1.0, 0.1, 2.0])
 Q = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 TREE = {"a": V[:4], "b": {"c": V[4:]}}
