@@ -15,7 +15,7 @@ from jaxcomp.linalg import banded
 
 Map = Callable[[Array], Array]
 
-_FEW_DIGITS = 1e-4  # a pivot of float32 that is this share of its diagonal entry, or less
+_LOST = 1000  # roundings of its diagonal entry, below which a pivot has too few digits
 _TABLE = 2**21  # the most entries in a table of the rows' outer products
 
 
@@ -73,9 +73,8 @@ class Dense(Matrix):
             M = own + _gram(rows, heavy)
             diagonal = _raised(jnp.diagonal(M))
             L = _cholesky(_with_diagonal(M, diagonal))
-            if tree.epsilon(M) > 1e-10:
-                is_lost = jnp.any(jnp.diagonal(L) ** 2 < _FEW_DIGITS * diagonal)
-                L = control.when(is_lost, lambda: _corrected(L, own, rows, heavy), L)
+            is_lost = jnp.any(jnp.diagonal(L) ** 2 < _LOST * tree.epsilon(L) * diagonal)
+            L = control.when(is_lost, lambda: _corrected(L, own, rows, heavy), L)
 
         def solve(b: Array) -> Array:
             w = lax.linalg.triangular_solve(L, b[:, None], left_side=True, lower=True)
@@ -102,8 +101,7 @@ def _cholesky(M: Array) -> Array:
 def _corrected(L: Array, own: Array, K: Array, weights: Array) -> Array:
     """A factor of own + Kᵀ·weights·K with twice the digits of the rough one, L.
 
-    Forming that sum squares K's condition number, which float32 cannot bear. Divided by L first,
-    its parts are of one size.
+    Forming that sum squares K's condition number. Divided by L first, its parts are of one size.
     """
     inverse = lax.linalg.triangular_solve(
         L, jnp.eye(len(L), dtype=L.dtype), left_side=True, lower=True

@@ -132,12 +132,22 @@ def is_infeasible(split: Split, point: Iterate, units: Units) -> Array:
     conflict drive y towards such an n, with Kᵀn = 0 and ⟨n, Kx − p⟩ > 0.
     """
     x, rho, eps = point.x, units.rho, tree.epsilon(point.x)
+    image, stiff = split.apply(x), tree.scale(eps**-2, rho)  # So short a step only projects.
+    length = units.primal(x) + tree.norm(tree.multiply(tree.sub(image, point.z), roots(rho)))
     v = tree.add(point.z, tree.divide(point.y, rho))
-    p = split.prox(v, tree.scale(eps**-2, rho))  # So short a step only projects.
-    n, r = tree.multiply(tree.sub(v, p), rho), tree.sub(split.apply(x), p)
+    p = split.prox(v, stiff)
+    n = tree.multiply(tree.sub(v, p), rho)
+    if split.has_own_term:
+        # Its best normal opposes the others' pull. A point far along that direction projects to it.
+        wanted = tree.divide(tree.sub(n[0], split.adjoint(n, x)), rho[0])
+        far = length / tree.norm(tree.multiply(wanted, roots(rho[0]))) / eps**0.8
+        far = jnp.where(jnp.isfinite(far), far, 1)
+        distant = tree.add_scaled(x, far, wanted)
+        p = split.prox((distant, *v[1:]), stiff)
+        n = (tree.scale(1 / far, tree.multiply(tree.sub(distant, p[0]), rho[0])), *n[1:])
+    size = tree.norm(tree.divide(n, roots(rho)))
     pull = units.dual(split.adjoint(n, x)) + eps * units.force(point)
-    length = units.primal(x) + tree.norm(
-        tree.multiply(tree.sub(split.apply(x), point.z), roots(rho))
+    margin = tree.inner(n, tree.sub(image, p))
+    return (pull <= eps**0.75 * size) & (
+        margin > (16 * pull + split.has_own_term * eps**0.2 * size) * length
     )
-    cancels = pull <= eps**0.75 * tree.norm(tree.divide(n, roots(rho)))
-    return cancels & (tree.inner(n, r) > 16 * pull * length)

@@ -116,6 +116,7 @@ def test_statuses_in_a_batch(n, dtype):
         [prox.simplex(), prox.box(0, 0.1)],
         [prox.simplex(), prox.box(-2, -1)],
         [prox.box(0, 1), prox.hyperplane(np.ones(6), 7.0), prox.trend_filter()],
+        [prox.simplex(), prox.composed(prox.l2_ball(0.3), np.eye(6))],
         [prox.l2_ball(1.0), prox.half_space(np.ones(6), -3.0)],
         [prox.composed(prox.box([1, -np.inf], [np.inf, 0]), np.ones((2, 6)))],
     ],
