@@ -115,7 +115,7 @@ def minimize(
     marked = problem.replace(penalty=with_known_bounds(problem.penalty))
     solution = staging.run(solve_staged, marked, x0, starts, settings, solver)
     if isinstance(psi, Sum):
-        explain_invalid_sum(problem, x0, solution.status)
+        explain_invalid_sum(psi, x0, solution.status)
     if arranged is not None:
         solution = as_given(solution, penalty, arranged)
     warn_if_unconverged("minimize", solution.status)

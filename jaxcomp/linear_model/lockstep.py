@@ -96,8 +96,8 @@ class Lockstep(Engine):
         cost, waits = policy.qr_cost(support), jnp.asarray(False)
         if state.seed is not None:
             steady = policy.is_steady(model, before, state.x) & ~harmed & self.is_whole
-            state = state.replace(seed=jnp.where(steady, state.x, state.seed))
-            has_seed = count(state.seed != 0) > 0
+            seed = jnp.where(steady, state.x, state.seed)
+            state, has_seed = state.replace(seed=seed), count(seed != 0) > 0
             waits = ~has_seed & policy.waits_for_seed(steps, support)
             cost = jnp.where(has_seed, policy.SEEDED_COST, cost)
         slow = policy.is_slow(steps, rate, state.certificate, cost)

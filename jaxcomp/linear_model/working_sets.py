@@ -186,7 +186,7 @@ class OnAccelerator(Engine):
         seed = None if state.seed is None else part.select(model, state.seed)
         first = engine.at_rest(part.model, state.replace(point=part.point, seed=seed))
         end, _ = control.while_loop(lambda carry: carry[1], advance, (first, jnp.asarray(True)))
-        if seed is not None:
+        if state.seed is not None and end.seed is not None:
             seed = jnp.where(jnp.any(end.seed != seed), part.place(model, end.seed), state.seed)
         return (part.extend(model, state.point, end.point), end.L, end.work.spent(), end.mode), seed
 

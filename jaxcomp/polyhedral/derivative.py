@@ -15,8 +15,7 @@ from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.fixed_point import gradient_of
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
-from jaxcomp.polyhedral import face
-from jaxcomp.polyhedral.face import Face, Weights
+from jaxcomp.polyhedral.face import Face, System, Weights
 from jaxcomp.polyhedral.model import Model, positive_or
 from jaxcomp.polyhedral.programme import Programme
 from jaxcomp.polyhedral.rows import finite
@@ -84,18 +83,19 @@ def _tangents(programme: Programme, tangents: Programme, found: Found, output: O
 
 def _solver(found: Found) -> LinearSolver:
     """The solver of `face`; or the caller's, on the squared system, which is semidefinite."""
-    given = found.solver
+    given: LinearSolver | None = found.solver
     if given is not None and not isinstance(given, ConjugateGradient):
         return lambda matvec, b: given(lambda v: matvec(matvec(v)), matvec(b))
     model, is_active = found.model, found.face.is_active
     weights = found.weights.replace(damping=0 * found.weights.damping)
-    stiffness = jnp.sqrt(weights.rows) * jnp.sqrt(weights.unknowns) + model.curvature
+    system = System.of(model, is_active, weights)
+    stiffness = weights.stiffness
 
     def solve(_: Matvec, b: Array) -> Array:
         r, z = jnp.split(-b, [model.X.size])
         z = jnp.where(is_active, z, 0)
         force = positive_or(tree.max_abs(r * model.X) + stiffness * tree.max_abs(z / model.Z), 1)
-        solved, _ = face.solve(model, is_active, weights, r, z, force / stiffness, force)
+        solved = system.solve(r, z, force / stiffness, force)
         # A singular system makes each step drift by the same amount, which is taken out again.
         steps = jnp.where(solved.is_drifting, solved.steps, 0).astype(r.dtype)
         du, dy = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy

@@ -88,7 +88,9 @@ class InteriorDriver(Driver):
         if loop.history is not None:
             state = state.replace(value=model.evaluate(u)[0] + model.penalty(model.rows(u)))
         check = loop.check.replace(residual=search.path.gap_total, status=search.status)
-        return self.noted(loop.replace(num_steps=loop.num_steps + 1), state, check, True)
+        return self.noted(
+            loop.replace(num_steps=loop.num_steps + 1), state, check, jnp.asarray(True)
+        )
 
     def decide(self, loop: Loop) -> Loop:
         """The solve after an attempt, if it is waiting for one."""

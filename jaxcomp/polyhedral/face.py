@@ -7,11 +7,14 @@ definite, by a small ρ and δ as on the path, and steps with that matrix are re
 leave of r and z is rounding. If there is no solution, the steps tend to the proof of that.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
+from jaxcomp.linalg.matrices import Map
 from jaxcomp.polyhedral.model import Model
 
 _MOST_STEPS = 24
@@ -29,17 +32,19 @@ class Weights(Struct):
     """How the matrix is made definite, in the model's units.
 
     Attributes:
-        rows, unknowns: 1/δ and ρ.
+        stiffness: the model's curvature, or its force over its length.
+        delta, rho: δ, relative to that, and ρ.
         damping: a multiple of the identity that counts as part of H.
     """
 
-    rows: Array
-    unknowns: Array
+    stiffness: Array
+    delta: Array
+    rho: Array
     damping: Array
 
 
 class Solved(Struct):
-    """The outcome of `solve`.
+    """The outcome of a solve.
 
     Attributes:
         du, dy: the sum of the steps.
@@ -70,41 +75,50 @@ class Solved(Struct):
         return self.left > 1000 * self.change
 
 
-def solve(
-    model: Model,
-    is_active: Array,
-    weights: Weights,
-    r: Array,
-    z: Array,
-    length: Array,
-    force: Array,
-) -> tuple[Solved, Array]:
-    """The solution, and whether H is semidefinite on the face.
+@dataclasses.dataclass(frozen=True)
+class System:
+    """The equations of a face, with the inverse of their definite matrix.
 
-    Residuals are negligible below one rounding of `length` and of `force`.
+    Attributes:
+        is_definite: whether H is semidefinite on the face.
     """
-    K, X, Z, eps = model.K, model.X, model.Z, tree.epsilon(r)
-    W = jnp.where(is_active, weights.rows / Z**2, 0)
-    inverse, is_definite = model.H.inverse(K, W, (weights.damping + weights.unknowns) / X**2)
 
-    def sizes(r: Array, z: Array) -> tuple[Array, Array]:
-        return tree.max_abs(r * X) / force, tree.max_abs(jnp.where(is_active, z, 0) / Z) / length
+    model: Model
+    W: Array
+    damping: Array
+    inverse: Map
+    is_definite: Array
 
-    def refine(now: Solved) -> Solved:
-        du = -inverse(now.r + K.transposed(W * now.z))
-        dz = K.times(du)
-        dy = W * (now.z + dz)
-        dr = model.H.times(du) + weights.damping / X**2 * du + K.transposed(dy)
-        r, z, change = now.r + dr, now.z + dz, jnp.maximum(*sizes(dr, dz))
-        # The second step undoes the rounding that W magnifies in the first, so it may be as large.
-        is_shrinking = (change < 0.7 * now.change) | (now.steps < 2)
-        left = sizes(r, z)
-        goes_on = (
-            (jnp.minimum(jnp.maximum(*left), change) > eps)
-            & is_shrinking
-            & (now.steps < _MOST_STEPS)
-        )
-        return Solved(now.du + du, now.dy + dy, r, z, du, dy, change, *left, now.steps + 1, goes_on)
+    @staticmethod
+    def of(model: Model, is_active: Array, weights: Weights) -> "System":
+        """Factorise."""
+        W = jnp.where(is_active, weights.stiffness / weights.delta / model.Z**2, 0)
+        shift = (weights.damping + weights.rho) / model.X**2
+        inverse, is_definite = model.H.inverse(model.K, W, shift)
+        return System(model, W, weights.damping / model.X**2, inverse, is_definite)
 
-    first = Solved(0 * r, 0 * z, r, z, 0 * r, 0 * z, *[0 * length] * 3, jnp.int32(0), is_definite)
-    return control.while_loop(lambda now: now.goes_on, refine, first), is_definite
+    def solve(self, r: Array, z: Array, length: Array, force: Array) -> Solved:
+        """Residuals are negligible below one rounding of `length` and of `force`."""
+        model, K, W = self.model, self.model.K, self.W
+
+        def sizes(r: Array, z: Array) -> tuple[Array, Array]:
+            z = jnp.where(W > 0, z, 0)
+            return tree.max_abs(r * model.X) / force, tree.max_abs(z / model.Z) / length
+
+        def refine(now: Solved) -> Solved:
+            du = -self.inverse(now.r + K.transposed(W * now.z))
+            dz = K.times(du)
+            dy = W * (now.z + dz)
+            dr = model.H.times(du) + self.damping * du + K.transposed(dy)
+            r, z = now.r + dr, now.z + dz
+            change, (r_left, z_left) = jnp.maximum(*sizes(dr, dz)), sizes(r, z)
+            # The second step undoes the rounding that W magnified, so it may be as large.
+            is_shrinking = (change < 0.7 * now.change) | (now.steps < 2)
+            is_short = jnp.minimum(jnp.maximum(r_left, z_left), change) > tree.epsilon(r)
+            goes_on = is_short & is_shrinking & (now.steps < _MOST_STEPS)
+            sums, steps = (now.du + du, now.dy + dy), now.steps + 1
+            return Solved(*sums, r, z, du, dy, change, r_left, z_left, steps, goes_on)
+
+        du, dy, zero = 0 * r, 0 * z, 0 * length
+        first = Solved(du, dy, r, z, du, dy, zero, zero, zero, jnp.int32(0), self.is_definite)
+        return control.while_loop(lambda now: now.goes_on, refine, first)

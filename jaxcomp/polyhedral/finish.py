@@ -9,8 +9,8 @@ from jaxcomp.core import inputs, tree
 from jaxcomp.core.stopping import StoppingRule
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import Scalar
-from jaxcomp.polyhedral import face, proofs
-from jaxcomp.polyhedral.face import Face, Weights
+from jaxcomp.polyhedral import proofs
+from jaxcomp.polyhedral.face import Face, System, Weights
 from jaxcomp.polyhedral.model import Damping, Model, positive_or, rounding
 from jaxcomp.polyhedral.path import Path
 from jaxcomp.polyhedral.rows import finite
@@ -98,8 +98,10 @@ def attempt(
     length = positive_or(model.length(guess.u), path.length)
     force = positive_or(model.force(pulled, guess.y), path.force)
     stiffness = model.curvature + damping.weight + force / length
-    weights = Weights(stiffness / delta, tree.epsilon(g) / delta * force / length, damping.weight)
-    solved, is_definite = face.solve(model, guess.is_active, weights, r, z, length, force)
+    rho = tree.epsilon(g) / jnp.maximum(delta, tree.epsilon(g) ** 0.5)
+    weights = Weights(stiffness, delta, rho * force / length, damping.weight)
+    system = System.of(model, guess.is_active, weights)
+    solved = system.solve(r, z, length, force)
 
     u, unclipped = guess.u + solved.du, guess.y + solved.dy
     y = jnp.clip(unclipped, model.lower, model.upper)
@@ -116,7 +118,7 @@ def attempt(
     return Attempt(
         answer=Answer(Face(u, y, is_active), weights, f + tree.inner(y, solved.z), error, defect),
         ray=solved.last_du,
-        is_definite=is_definite,
+        is_definite=system.is_definite,
         is_infeasible=proofs.is_infeasible(model, jnp.where(is_suspect, y, solved.last_dy)),
         is_feasible=~is_suspect & ~jnp.any(is_wrong & (model.violation(solved.z) > 0)),
         rows_lag=solved.z_left > solved.r_left,

@@ -20,6 +20,7 @@ from jaxcomp.polyhedral.rows import finite
 
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
 
+_GENEROUS = 100  # Multipliers that start too large cost a step or two, and too small ones dozens.
 _PROXIMAL = 1e-3  # ρ and δ, as a share of what a pair of typical size would contribute
 
 
@@ -82,6 +83,7 @@ def start(model: Model) -> Path:
     weight = model.force(0 * model.g, finite(model.upper))
     force = positive_or(force + jnp.minimum(weight, 1e3 * positive_or(force, weight)), 1)
 
+    force *= _GENEROUS
     mu = length * force
     margin = jnp.minimum(
         mu / jnp.maximum(abs(z), length * model.Z), (model.upper - model.lower) / 2

@@ -21,6 +21,8 @@ from jaxcomp.prox import blocks, common, linear, ordered, rules, simplices, sums
 from jaxcomp.prox.moduli import LInfBall
 from jaxcomp.prox.separable import L1, Box, Constrained, ElasticNet, SquaredL2
 
+_VECTORS = "z", "lower", "upper"
+
 
 class Rows(Struct):
     """A penalty at a point, as a quadratic plus rows.
@@ -70,11 +72,9 @@ def obstacle(penalty: Penalty) -> str | None:
 def join(parts: list[Rows], like: PyTree) -> Rows:
     """The rows of a sum."""
     parts = [_nothing(like), *parts]
-    stacked = (
-        jnp.concatenate([getattr(p, name) for p in parts]) for name in ("z", "lower", "upper")
-    )
+    z, lower, upper = (jnp.concatenate([getattr(p, name) for p in parts]) for name in _VECTORS)
     extra, has_kinks = tuple(p.extra for p in parts[1:]), any(p.has_kinks for p in parts)
-    return Rows(tree.total([p.smooth for p in parts]), *stacked, extra, has_kinks)
+    return Rows(tree.total([p.smooth for p in parts]), z, lower, upper, extra, has_kinks)
 
 
 def describe_all(
@@ -225,12 +225,17 @@ def _per_leaf(rule: blocks.PerLeaf, x: PyTree, extra: PyTree) -> Rows:
     return describe_all([pair[0] for pair in pairs], [pair[1] for pair in pairs], extra, x)
 
 
+def _by_path(rule: blocks.ByPath, x: PyTree, extra: PyTree) -> Rows:
+    penalty, leaves, _ = rule.on_leaves(x)
+    return _per_leaf(penalty, leaves, extra)
+
+
 def _along_axis(rule: blocks.AlongAxis, x: PyTree, extra: PyTree) -> Rows:
     def one_leaf(leaf: Array, extra: PyTree) -> Rows:
         rule.require_axis(leaf.shape)
         vectors = jnp.moveaxis(leaf, rule.axis, -1).reshape(-1, leaf.shape[rule.axis])
         each = jax.vmap(functools.partial(describe, rule.penalty))(vectors, extra)
-        flat = {name: getattr(each, name).ravel() for name in ("z", "lower", "upper")}
+        flat = {name: getattr(each, name).ravel() for name in _VECTORS}
         return each.replace(smooth=jnp.sum(each.smooth), **flat)
 
     leaves = jax.tree.leaves(x)
@@ -262,6 +267,6 @@ _DESCRIPTIONS: dict[type, Callable[..., Rows]] = {
     rules.PlusQuadratic: _plus_smooth,
     rules.Orthogonal: lambda rule, x, extra: describe(rule.penalty, rule.apply(x), extra),
     blocks.PerLeaf: _per_leaf,
-    blocks.ByPath: lambda rule, x, extra: _per_leaf(*rule.on_leaves(x)[:2], extra),
+    blocks.ByPath: _by_path,
     blocks.AlongAxis: _along_axis,
 }

@@ -16,6 +16,7 @@ from jaxcomp.polyhedral.model import Damping, Model, rounding
 from jaxcomp.polyhedral.path import Path
 
 _CLEAR = 0.1  # the path's `doubt` at which its guess is worth an attempt
+_WILD = 100  # that above which the residuals are still large, whatever μ is
 _STRETCH = 16  # steps after which one is made in any case
 _TRIES = 3  # attempts in a row
 _ROUNDS = 12  # returns to the path
@@ -57,7 +58,8 @@ class Search(Struct):
     def status(self) -> Array:
         """`UNDECIDED` if an attempt is due, and else `RUNNING`."""
         is_clear = (self.steps > 0) & (self.path.doubt <= _CLEAR)
-        has_arrived = is_clear | (self.path.distance <= self.goal) | (self.steps >= _STRETCH)
+        is_close = (self.path.distance <= self.goal) & (self.path.doubt <= _WILD)
+        has_arrived = is_clear | is_close | (self.steps >= _STRETCH)
         is_due = has_arrived | self.has_failed | self.is_warm | (self.tries > 0)
         return jnp.where(is_due, jnp.int32(UNDECIDED), jnp.int32(RUNNING))
 
@@ -104,7 +106,9 @@ class Search(Struct):
             guess=found.answer.face,
             is_warm=self.is_warm & retries,
             goal=jnp.where(goes_on, jnp.minimum(self.goal, self.path.distance * factor), self.goal),
-            delta=jnp.where(found.has_changed, self.delta, jnp.clip(delta, rounding(delta), 1)),
+            delta=jnp.where(
+                found.has_changed, self.delta, jnp.clip(delta, tree.epsilon(delta) ** 1.4, 1)
+            ),
             steps=0 * self.steps,
             tries=jnp.where(retries, self.tries + 1, 0),
             rounds=self.rounds + goes_on.astype(self.rounds.dtype),

@@ -74,7 +74,7 @@ def _search(
         status = jnp.where(is_blurred, Status.STALLED.value, status)
     counts, ok = state.counts.plus(f=1, prox=1), has_derivative(status)
     plain = Solution(
-        None, None, status, loop.check.residual, loop.num_steps, counts, None, loop.history
+        None, best.value, status, loop.check.residual, loop.num_steps, counts, None, loop.history
     )
     return plain, derivative.Found(best.face.replace(u=u), ok, model, best.weights, None)
 

@@ -41,7 +41,7 @@ class InteriorState(Struct):
             stage=None if programme.is_quadratic else first.with_rows(None),
             search=Search.of(Damping(zero, u), first.start, guess, is_warm),
             course=Course.of(u, value),
-            best=Answer(guess.replace(u=u), Weights(one, one, zero), value, unknown, unknown),
+            best=Answer(guess.replace(u=u), Weights(one, one, one, zero), value, unknown, unknown),
             value=value,
             counts=Counts.zero().plus(f=1, grad=1, hessian=programme.products(u)),
         )

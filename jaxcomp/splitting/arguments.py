@@ -67,8 +67,8 @@ def as_given(solution: Solution, penalty: Any, arranged: Arranged) -> SumSolutio
     )
 
 
-def explain_invalid_sum(problem: Problem, x: PyTree, status: Array) -> None:
+def explain_invalid_sum(penalty: Sum, x: PyTree, status: Array) -> None:
     """Raise if a concrete K was found not to be linear."""
     failed = inputs.is_readable(status) and np.asarray(status) == Status.INVALID_INPUT
-    if failed and not problem.penalty.is_linear(x):
+    if failed and not penalty.is_linear(x):
         raise ValueError("K must be linear, but its derivative changes from one point to another")

@@ -1,4 +1,4 @@
-"""Jobs for the interior-point method: batches, control, regression, and what picks or refuses it."""
+"""Jobs for the interior-point method: batches, control, regression, and what picks it."""
 
 import jax
 import jax.numpy as jnp
