@@ -90,6 +90,15 @@ def _entries(work: Workload, dtype: str, quick: bool) -> Iterator[timing.Entry]:
     yield timing.Entry("jaxcomp", lambda tol: solve(tol, *data), ladder)
     if quick:
         return
+
+    def loss(shared: Any, own: Any, tol: float) -> tuple[jax.Array, jax.Array]:
+        x = work.batch(tol, shared, own).x
+        return jnp.sum(x * jnp.cos(jnp.arange(x.shape[1]))), x
+
+    both = jax.jit(jax.grad(loss, (0, 1), has_aux=True))
+    yield timing.Entry(
+        "jaxcomp (gradient)", lambda tol: jax.block_until_ready(both(*data, tol))[1], ladder
+    )
     peers: dict[str, Callable[[Matrices], Solver]] = {
         "DAQP": _daqp,
         "qpax": functools.partial(_qpax, dtype=dtype),

@@ -19,7 +19,7 @@ PAGES = (ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/estimates
 _MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PANELS = {
     "lasso": ("float64", "float32"),
-    "glm, and minimize": ("glm", "nonconvex", "constrained", "sums", "blackbox"),
+    "glm, and minimize": ("glm", "nonconvex", "constrained", "sums", "trends", "blackbox"),
 }
 
 

@@ -154,10 +154,10 @@ def _contest(work: Workload, quick: bool) -> timing.Contest:
     return timing.Contest(work.name, entries(), error, work.accuracy)
 
 
-def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
-    """Every solver on every workload."""
+def contests(data: Path | None, quick: bool, ndim: int) -> Iterator[timing.Contest]:
+    """Every solver on every picture, or on every series."""
     return (
         _contest(work, quick)
         for work in workloads()
-        if not quick or work.name == "trend, weight 50"
+        if work.b.ndim == ndim and (not quick or work.name == "trend, weight 50")
     )

@@ -165,7 +165,7 @@ _HEADLINES: dict[str, tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]] 
     "`lasso`, a sparse matrix": (("float64",), ("sparse",), ()),
     "`glm` and `glm_path`": (("glm", "nonconvex"), (), ()),
     "`minimize`, a batch of 256 to 20,000 QPs": (("constrained",), (), ()),
-    "`minimize`, images and trends": (("sums",), (), ()),
+    "`minimize`, images and trends": (("sums", "trends"), (), ()),
     "`minimize`, other problems": (("blackbox",), (), ("jaxopt", "SciPy")),
 }
 
@@ -204,7 +204,8 @@ SUITES: dict[str, tuple[str, Callable[[list[Row]], str]]] = {
     "float64": ("The lasso in float64", comparison),
     "float32": ("The lasso in float32", comparison),
     "glm": ("Linear models", comparison),
-    "sums": ("Sums of penalties", comparison),
+    "sums": ("Images", comparison),
+    "trends": ("Trends", comparison),
     "constrained": ("Constrained batches in float64", comparison),
     "constrained-float32": ("Constrained batches in float32", comparison),
     "nonconvex": ("Nonconvex penalties", comparison),

@@ -14,7 +14,7 @@ from sklearn.datasets import load_sample_image
 from sklearn.decomposition import sparse_encode
 
 import jaxcomp as jc
-from benchmarks import lasso_problems
+from benchmarks import constrained_problems, lasso_problems
 from benchmarks.device import plain
 from benchmarks.device.race import Case, race
 from benchmarks.device.reference import LOGISTIC, Problems
@@ -114,6 +114,42 @@ def minimize_batch(count: int) -> Case:
     return _logistic_case(200, 32, count, solve)
 
 
+def fits_in_a_set(name: str, count: int) -> Case:
+    """Least squares on a simplex or in a box. Frank and Wolfe's gap bounds the error."""
+    work, on_simplex = constrained_problems.WORKLOADS[name](count), name == "unmixing"
+    A, Y, L = work.shared, work.own, _lipschitz(work.shared)
+
+    def error(x: ndarray) -> float:
+        slopes = (x @ A.T - Y) @ A
+        least = slopes.min(axis=1) if on_simplex else slopes.clip(max=0).sum(axis=1)
+        gaps = (np.sum(slopes * x, axis=1) - least) / work.matrices.constant
+        return float(np.max([*gaps, work.matrices.violation(x)]))
+
+    project = plain.onto_simplex if on_simplex else lambda v: v.clip(0, 1)
+    return Case((A, Y), work.batch, error, lambda k, *data: plain.projected(k, L, project, *data))
+
+
+def controllers(count: int) -> Case:
+    """Model-predictive control, written with `scan`. The multipliers give a dual bound."""
+    work = constrained_problems.control(True, count)
+    problem, n = work.matrices, len(work.matrices.H)
+
+    def error(answer: ndarray) -> float:
+        x, y = answer[:, :n], answer[:, n:]
+        y = np.c_[-(x @ problem.H + problem.q + y @ problem.G), y]
+        z = np.c_[x, x @ problem.G.T]
+        gaps = np.sum(y * (np.where(y > 0, problem.upper, problem.lower) - z), axis=1)
+        return float(np.max([*gaps / problem.constant, problem.violation(x)]))
+
+    def solve(tol: Array, A: Array, B: Array, starts: Array) -> Any:
+        return work.batch(tol, (A, B), starts)
+
+    def answer(found: Any) -> Array:
+        return jnp.c_[found.x, found.multipliers[1].reshape(count, -1)]
+
+    return Case((*work.shared, work.own), solve, error, answer=answer)
+
+
 def denoising(side: int, weight: float = 0.1) -> Case:
     """Total variation on a square of a photograph. Plain FISTA works on the dual."""
     grey = load_sample_image("china.jpg").mean(axis=2)[100 : 100 + side, 100 : 100 + side] / 255
@@ -154,7 +190,11 @@ def rows(full: bool) -> dict[str, Row]:
     add(f"minimize, batch of {count:,}", minimize_batch, count)
     side = 256 if full else 32
     add(f"sum, total variation of {side}×{side}", denoising, side)
+    count = 20_000 if full else 64
+    for name in ("unmixing", "box"):
+        add(f"constrained, {name}, batch of {count:,}", fits_in_a_set, name, count)
     count = 256 if full else 16
+    add(f"constrained, control by scan, batch of {count}", controllers, count)
     for dictionary in DICTIONARIES:
         for start in ("cold", "warm"):
             name = f"training step, {count} {dictionary}, {start}"

@@ -44,6 +44,20 @@ def logistic(steps: Steps, L: float, X: Array, Y: Array, lam: Array) -> Array:
     return fista(step, jnp.zeros((len(Y), X.shape[1]), X.dtype), steps)
 
 
+def projected(
+    steps: Steps, L: float, project: Callable[[Array], Array], A: Array, Y: Array
+) -> Array:
+    """Least squares in a set, for each row of Y."""
+    x0 = jnp.zeros((len(Y), A.shape[1]), A.dtype)
+    return fista(lambda x: project(x - (x @ A.T - Y) @ A / L), x0, steps)
+
+
+def onto_simplex(v: Array) -> Array:
+    """The projection of each row, by sorting."""
+    sums = jnp.cumsum(jnp.sort(v, descending=True), axis=1) - 1
+    return jnp.maximum(v - jnp.max(sums / jnp.arange(1, v.shape[1] + 1), axis=1, keepdims=True), 0)
+
+
 def differences(image: Any) -> Any:
     """Forward differences down and across, in the library of `image`, and zero at the far edges."""
     xp = image.__array_namespace__()

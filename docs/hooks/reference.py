@@ -16,7 +16,9 @@ def _page_of(value: Any) -> str:
     """For a name in the package itself."""
     if value.__module__.endswith(".solution"):
         return "Results"
-    is_method = value.__module__.startswith(("jaxcomp.core", "jaxcomp.methods"))
+    is_method = value.__module__.startswith(
+        ("jaxcomp.core", "jaxcomp.methods", "jaxcomp.polyhedral")
+    )
     return "Methods" if is_method else "Solvers"
 
 

@@ -98,7 +98,7 @@ class System:
         return System(model, W, weights.damping / model.X**2, inverse, is_definite)
 
     def solve(self, r: Array, z: Array, length: Array, force: Array) -> Solved:
-        """Residuals are negligible below one rounding of `length` and of `force`."""
+        """Residuals are negligible well below one rounding of `length` and of `force`."""
         model, K, W = self.model, self.model.K, self.W
 
         def sizes(r: Array, z: Array) -> tuple[Array, Array]:
@@ -114,7 +114,7 @@ class System:
             change, (r_left, z_left) = jnp.maximum(*sizes(dr, dz)), sizes(r, z)
             # The second step undoes the rounding that W magnified, so it may be as large.
             is_shrinking = (change < 0.7 * now.change) | (now.steps < 2)
-            is_short = jnp.minimum(jnp.maximum(r_left, z_left), change) > tree.epsilon(r)
+            is_short = jnp.minimum(jnp.maximum(r_left, z_left), change) > tree.epsilon(r) / 16
             goes_on = is_short & is_shrinking & (now.steps < _MOST_STEPS)
             sums, steps = (now.du + du, now.dy + dy), now.steps + 1
             return Solved(*sums, r, z, du, dy, change, r_left, z_left, steps, goes_on)

@@ -16,7 +16,7 @@ from jaxcomp.polyhedral.programme import Programme, terms_of
 
 _FEW = 64  # variables, up to which factorisations cost less than gradient steps with an exact prox
 # By the bits of the dtype, the unknowns up to which a sum is better off with dense factors than
-# with ADMM. Larger ones, and banded ones above all, tend to be too ill conditioned for float32.
+# with ADMM. Larger ones tend to be too ill conditioned for float32, as do long differences.
 _DENSE = {32: 128, 64: 512}
 _ENTRIES = 2**24  # of a dense matrix of rows
 _MOST = 2**27  # the same, and of a dense Hessian, when the method is asked for by name
@@ -55,7 +55,7 @@ def choose(problem: Problem, x: PyTree, method: Method | None) -> tuple[Programm
     if is_sum:
         bits = jnp.finfo(u.dtype).bits
         is_small = u.size <= _DENSE[bits] and found.z.size * u.size <= _ENTRIES
-        wins = is_small or (programme.bands is not None and bits == 64)
+        wins = is_small if programme.bands is None else bits == 64
     else:
         wins = programme.is_quadratic and found.z.size > 0 and not found.has_kinks
     return (programme, u) if wins else None
@@ -63,7 +63,7 @@ def choose(problem: Problem, x: PyTree, method: Method | None) -> tuple[Programm
 
 def _with_layout(problem: Problem, x: PyTree) -> tuple[Programme, Array]:
     programme, u = Programme.of(problem, x)
-    return programme.in_bands(u) if u.size > _DENSE[32] else programme, u
+    return programme.in_bands(u) if u.size > _FEW else programme, u
 
 
 def _obstacle(problem: Problem, x: PyTree) -> str | None:

@@ -12,7 +12,7 @@ import pytest
 from jax.experimental import sparse
 
 import jaxcomp as jc
-from benchmarks import lasso_problems
+from benchmarks import constrained_problems, lasso_problems
 from benchmarks.accelerators import model
 from benchmarks.accelerators.compilers import DEVICES
 from benchmarks.accelerators.replay import Replay
@@ -116,6 +116,22 @@ def test_no_loop_in_trend_filtering_goes_through_the_points_in_turn(device):
     status, passes = replay.run(b)
     assert status == jc.Status.CONVERGED and passes.max() < 5000
     assert model.program(replay, device, b).total(passes).seconds > 0
+
+
+@both_devices
+def test_a_batch_of_programmes_takes_few_passes_of_few_kernels(device):
+    work = constrained_problems.dense(256)
+    data = jax.tree.map(np.float32, (work.shared, work.own))
+
+    def loss(*data):
+        found = work.batch(None, *data)
+        return jnp.sum(found.x**2), found.status
+
+    replay = Replay(jax.grad(loss, has_aux=True), device)
+    (_, status), passes = replay.run(*data)
+    cost = model.program(replay, device, *data).total(passes)
+    assert np.all(status == jc.Status.CONVERGED) and cost.seconds > 0
+    assert cost.kernels < 2500 and cost.waits < 140
 
 
 @both_devices
