@@ -51,6 +51,7 @@ nav:
       - jobs/tuning.md
       - jobs/image.md
       - jobs/portfolio.md
+      - jobs/control.md
       - notebooks.md
   - Guides:
       - lasso.md
