@@ -17,7 +17,6 @@ from jaxcomp.core.tree import PyTree
 T = TypeVar("T")
 
 # The working memory of a group: what a CPU's cache holds, and what an accelerator can spare.
-
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**30
 
 
@@ -39,27 +38,20 @@ def while_loop(
         return control.while_loop(condition, functools.partial(body, data[0]), data[1])
 
     def together(batch: Batch) -> T:
-        narrow, wide = (
-            _width(batch.size, most // memory) for most in (_CPU_BYTES, _ACCELERATOR_BYTES)
-        )
-
-        def in_groups(width: int) -> T:
-            return (
-                batch.map(alone)
-                if width == batch.size
-                else _regrouped(condition, body, batch, width)
-            )
-
-        if narrow == batch.size or control.is_sharded(batch.data):
+        if jax.export.is_symbolic_dim(batch.size) or control.is_sharded(batch.data):
             return batch.map(alone)
-        return control.on_platform(lambda: in_groups(narrow), lambda: in_groups(wide))
+
+        def within(limit: int) -> T:
+            groups = -(-batch.size // max(limit // memory, 1))
+            if groups == 1:
+                return batch.map(alone)
+            return _regrouped(condition, body, batch, -(-batch.size // groups))
+
+        if batch.size * memory <= _CPU_BYTES:
+            return batch.map(alone)
+        return control.on_platform(lambda: within(_CPU_BYTES), lambda: within(_ACCELERATOR_BYTES))
 
     return batched(alone, together, lambda data: ())((fixed, carry))
-
-
-def _width(members: int, most: int) -> int:
-    """That of the fewest equal groups."""
-    return -(-members // -(-members // max(most, 1)))
 
 
 def _regrouped(

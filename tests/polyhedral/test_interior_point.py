@@ -227,3 +227,15 @@ def test_a_sum_without_variables(upper, status):
     found = jc.minimize(lambda x: square(x) + 3, np.zeros(0), penalties)
     assert status_of(found).name == status and found.x.shape == (0,)
     assert found.value == (3 if upper > 0 else np.inf)
+
+
+@slow
+def test_an_export_takes_a_batch_of_any_size():
+    work, (members,) = constrained_problems.dense(5, n=6, m=9), jax.export.symbolic_shape("members")
+    solve = jax.jit(lambda own: work.batch(None, work.shared, own))
+    shapes = tuple(jax.ShapeDtypeStruct((members, a.shape[1]), a.dtype) for a in work.own)
+    exported = jax.export.export(solve, platforms=["cpu", "cuda"])(shapes)
+    found = jax.export.deserialize(exported.serialize()).call(work.own)
+    H, G = work.shared
+    assert found.converged.all() and np.all(found.x @ G.T <= work.own[1] + 1e-12)
+    assert_allclose(found.x @ H + work.own[0] + found.multipliers @ G, 0, atol=1e-12)
