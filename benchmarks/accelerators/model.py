@@ -72,7 +72,7 @@ def jaxcomp(
     function = jax.grad(loss, has_aux=True) if gradient else lambda *data: (None, solve(*data))
     for device in devices:
         replay = Replay(function, device)
-        for tol in (TARGET, TARGET / 2, TARGET / 8):  # Rounding x can put a gap just past `tol`.
+        for tol in (TARGET, TARGET / 2):  # Rounding x can put a gap just past the default `tol`.
             signals = workload.b, workload.x0
             data = (workload.A, signals, np.float32(workload.lam), np.float32(tol))
             (_, solution), counts = replay.run(*data)

@@ -25,7 +25,7 @@ STALE = 40  # FISTA's steps on an accelerator after which such columns are chose
 ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
 LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
-SEEDED_COST = 40  # the steps of FISTA that `qr` costs when it starts from nearly the right support
+SEEDED_COST = 60  # the steps of FISTA that `qr` costs when it starts from nearly the right support
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
 # The share of ‖b‖² that `tol` is relative to where free columns may fit b exactly. By default the
 # residual is then rounding in float32, and 1e-8·‖b‖ in float64.
@@ -237,7 +237,7 @@ def can_restart(model: Model, x: Array, steps_left: Array) -> Array:
 def is_steady(model: Model, before: Array, after: Array) -> Array:
     """Whether a block has changed so little of the support that `qr` is best started from it."""
     support, changes = count(after != 0), count((before != 0) != (after != 0))
-    return (64 * changes <= support) & (support == support_bound(model, after))
+    return (128 * changes <= support) & (support == support_bound(model, after))
 
 
 def waits_for_seed(steps: Array, support: Array) -> Array:

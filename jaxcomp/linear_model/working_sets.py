@@ -175,6 +175,10 @@ class OnAccelerator(Engine):
         part = _WorkingSet.of(model, state.point, scores, size)
         engine = self._lockstep(model).replace(is_whole=part.is_complete)
         steps = jnp.where(part.is_complete, 200 + state.work.steps, policy.STALE)
+        if state.seed is not None:  # A seed from columns that were chosen long ago lacks many.
+            steps = jnp.where(
+                engine.fits(model, state), jnp.minimum(steps, 2 * policy.STALE), steps
+            )
         goal, last = part.goal(state, self.goal), self.budget(state, steps).limit
 
         def advance(carry: tuple[EngineState, Array]) -> tuple[EngineState, Array]:
