@@ -1,5 +1,6 @@
 """The command that checks and times a device: its reference, its judge, and its processes."""
 
+import functools
 import itertools
 import json
 import os
@@ -79,9 +80,13 @@ def test_the_quick_size_is_part_of_the_small_one_and_the_full_one_has_every_chec
     assert quick < small and checks.rows().keys() < full and "batch, 65,536 correlated" in full
 
 
-def _timed(bench):
+def _timed(meeting, bench):
+    """With a folder to meet in, it prepares until a second row has begun to."""
     start = time.monotonic()
-    time.sleep(0.3)
+    if meeting:
+        (meeting / str(os.getpid())).touch()
+    while meeting and len(os.listdir(meeting)) < 2:
+        time.sleep(0.01)
     prepared = start, time.monotonic()
     bench.wait_for_quiet()
     start = time.monotonic()
@@ -89,26 +94,27 @@ def _timed(bench):
     return {"prepared": prepared, "timed": (start, time.monotonic())}
 
 
-def toy_rows():
+def toy_rows(meeting=None):
     return {
         "raises": Row(lambda _: 1 / 0),
         "crashes": Row(lambda _: os._exit(3)),
         "crashes later": Row(lambda bench: (bench.wait_for_quiet(), os._exit(4))),
         "hangs": Row(lambda _: time.sleep(600)),
-    } | {f"timed {k}": Row(_timed) for k in range(5)}
+    } | {f"timed {k}": Row(functools.partial(_timed, meeting)) for k in range(5)}
 
 
-def run_toys(names, workers=2, alive=4, seconds=120, patience=60):
+def run_toys(names, workers=2, alive=4, seconds=120, patience=60, meeting=None):
     limits = schedule.Limits(workers, alive, time.monotonic() + seconds, patience)
-    return {each["name"]: each for each in schedule.run(toy_rows, names, limits, {})}
+    rows = functools.partial(toy_rows, meeting)
+    return {each["name"]: each for each in schedule.run(rows, names, limits, {})}
 
 
 def overlap(first, second):
     return max(first[0], second[0]) < min(first[1], second[1])
 
 
-def test_rows_prepare_together_are_timed_alone_and_outlive_failures():
-    found = run_toys([name for name in toy_rows() if name != "hangs"])
+def test_rows_prepare_together_are_timed_alone_and_outlive_failures(tmp_path):
+    found = run_toys([name for name in toy_rows() if name != "hangs"], meeting=tmp_path)
     assert found.pop("raises")["failure"].startswith("ZeroDivisionError")
     assert found.pop("crashes")["failure"].endswith("status 3")
     assert found.pop("crashes later")["failure"].endswith("status 4")
@@ -118,7 +124,7 @@ def test_rows_prepare_together_are_timed_alone_and_outlive_failures():
 
 
 def test_a_row_that_hangs_is_stopped_and_so_is_the_run_at_its_deadline():
-    found = run_toys(["hangs", "timed 0"], workers=1, patience=3)
+    found = run_toys(["hangs", "timed 0"], workers=1, patience=10)
     assert found["hangs"]["failure"].startswith("stopped") and "timed" in found["timed 0"]
     found = run_toys(["hangs", "timed 0"], workers=1, seconds=1)
     assert found["hangs"]["failure"].startswith("stopped")

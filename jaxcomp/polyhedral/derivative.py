@@ -89,7 +89,9 @@ def _solver(found: Found) -> LinearSolver:
     model, is_active = found.model, found.face.is_active
     weights = found.weights.replace(damping=0 * found.weights.damping)
     system = System.of(model, is_active, weights)
-    stiffness = weights.stiffness
+    stiffness, K = weights.stiffness, model.K
+    is_bound = is_active & (K.map(lambda a: jnp.sign(abs(a))).times(jnp.ones_like(model.X)) == 1)
+    bounds = K.map(jnp.square).transposed(is_bound.astype(model.X.dtype))
 
     def solve(_: Matvec, b: Array) -> Array:
         r, z = jnp.split(-b, [model.X.size])
@@ -99,6 +101,8 @@ def _solver(found: Found) -> LinearSolver:
         # A singular system makes each step drift by the same amount, which is taken out again.
         steps = jnp.where(solved.is_drifting, solved.steps, 0).astype(r.dtype)
         du, dy = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy
+        # An unknown at a bound follows it exactly.
+        du = jnp.where(bounds > 0, -K.transposed(jnp.where(is_bound, z, 0)) / bounds, du)
         is_settled = jnp.minimum(solved.change, solved.left) <= tree.epsilon(r) ** (1 / 3)
         return jnp.where(is_settled, jnp.concatenate([du, dy]), jnp.nan)
 
