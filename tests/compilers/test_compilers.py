@@ -162,11 +162,14 @@ def test_the_cost_of_a_step(scope, steps_in_body, limits, device):
     assert dearest / steps_in_body / bare_step(device).seconds < limits[device]
 
 
-def test_the_model_of_a_bare_step():
+def test_the_model_of_a_bare_step_on_an_H100():
     """It reads and writes x and y, and has a gradient and a restart: 7 arrays at least."""
     assert 7 < bare_step("H100").bytes / (4 * 4096 * 256) < 14
     assert 4 <= bare_step("H100").kernels <= 10
-    # At full precision each of two products is six passes, at 2¹⁶ multiplications a cycle.
+
+
+def test_the_model_of_a_bare_step_on_a_TPU():
+    """At full precision each of two products is six passes, at 2¹⁶ multiplications a cycle."""
     assert 1 < bare_step("TPU v5e").cycles / (2 * 6 * 64 * 256 * 4096 / 2**16) < 5
 
 
