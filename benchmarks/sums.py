@@ -7,6 +7,7 @@ The peers that run for a given number of iterations get the least number that wi
 import dataclasses
 import functools
 import importlib
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -156,8 +157,5 @@ def _contest(work: Workload, quick: bool) -> timing.Contest:
 
 def contests(data: Path | None, quick: bool, ndim: int) -> Iterator[timing.Contest]:
     """Every solver on every picture, or on every series."""
-    return (
-        _contest(work, quick)
-        for work in workloads()
-        if work.b.ndim == ndim and (not quick or work.name == "trend, weight 50")
-    )
+    chosen = (work for work in workloads() if work.b.ndim == ndim)
+    return (_contest(work, quick) for work in itertools.islice(chosen, 1 if quick else None))

@@ -107,7 +107,8 @@ class InteriorDriver(Driver):
             (is_new & (steps >= self.options.max_steps), Status.MAX_STEPS),
             (True, state.search.status),
         )
-        residual = jnp.where(jnp.isfinite(state.best.error), state.best.error, loop.check.residual)
+        is_reported = (is_new | (status > RUNNING)) & jnp.isfinite(state.best.error)
+        residual = jnp.where(is_reported, state.best.error, loop.check.residual)
         check = loop.check.replace(residual=residual, status=status)
         state = state.replace(value=state.best.value)
         decided = self.noted(loop.replace(num_steps=steps), state, check, steps > 0)

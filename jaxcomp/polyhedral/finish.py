@@ -95,7 +95,7 @@ def attempt(
     pulled = jnp.where(is_suspect, 0, g + damping.gradient(model, guess.u))
     r, z = pulled + model.K.transposed(guess.y), jnp.where(is_suspect, 0, model.rows(guess.u))
 
-    length = positive_or(model.length(guess.u), path.length)
+    length = jnp.where(jnp.any(guess.u != 0), model.size(guess.u, path.length), path.length)
     force = positive_or(model.force(pulled, guess.y), path.force)
     stiffness = model.curvature + damping.weight + force / length
     rho = tree.epsilon(g) / jnp.maximum(delta, tree.epsilon(g) ** 0.5)
@@ -107,7 +107,7 @@ def attempt(
     y = jnp.clip(unclipped, model.lower, model.upper)
     r = solved.r + model.K.transposed(y - unclipped)
     f += tree.inner(g + model.H.times(solved.du) / 2, solved.du)
-    sizes = _Sizes.of(model, damping, abs(u) + abs(guess.u), abs(y) + abs(guess.y), g)
+    sizes = _Sizes.of(model, damping, abs(u) + abs(guess.u), abs(y) + abs(guess.y), g, path)
     is_wrong, error, defect = _errors(model, sizes, Face(u, y, guess.is_active), f, g, r, solved.z)
 
     below, above = y - model.lower, model.upper - y
@@ -134,12 +134,14 @@ class _Sizes(Struct):
     z: Array
     bend: Array
     pull: Array
+    length: Array  # of u as a whole
 
     @staticmethod
-    def of(model: Model, damping: Damping, u: Array, y: Array, g: Array) -> "_Sizes":
+    def of(model: Model, damping: Damping, u: Array, y: Array, g: Array, path: Path) -> "_Sizes":
         K, H = model.K.map(abs), model.H.map(abs)
         bend = H.times(u) + damping.diagonal(model) * u
-        return _Sizes(u, K.times(u) + abs(model.offset), bend, abs(g) + K.transposed(y))
+        z, pull = K.times(u) + abs(model.offset), abs(g) + K.transposed(y)
+        return _Sizes(u, z, bend, pull, model.size(u, path.length))
 
 
 def _errors(
@@ -150,7 +152,7 @@ def _errors(
     Rounding spreads from the largest unknowns to those that should be zero.
     """
     eps, slope = tree.epsilon(r), sizes.bend + sizes.pull
-    z_noise = rounding(z) * (sizes.z + model.length(sizes.u) * model.Z)
+    z_noise = rounding(z) * (sizes.z + sizes.length * model.Z)
     r_noise = rounding(r) * tree.max_abs(slope * model.X) / model.X
     is_wrong = jnp.where(z > 0, at.y < model.upper, at.y > model.lower) & (abs(z) > z_noise)
     defects = jnp.where(is_wrong, z / sizes.z, 0), jnp.where(abs(r) > r_noise, r / slope, 0)

@@ -18,7 +18,7 @@ from jaxcomp.polyhedral.path import Path
 _CLEAR = 0.1  # the path's `doubt` at which its guess is worth an attempt
 _WILD = 100  # that above which the residuals are still large, whatever μ is
 _STRETCH = 16  # steps after which one is made in any case
-_TRIES = 3  # attempts in a row
+_TRIES = 3  # attempts in a row, and one more if the last was all but right
 _ROUNDS = 12  # returns to the path
 _FAR = 100  # times its expected size, at which u has strayed
 _GOAL = 1e-10  # the first `Search.goal`, if the dtype can show it
@@ -99,7 +99,9 @@ class Search(Struct):
 
         If the guess stands, its system was not solved, and δ moves to favour the part that lagged.
         """
-        retries = found.is_definite & (self.tries + 1 < _TRIES) & jnp.isfinite(found.answer.defect)
+        is_close = found.has_changed & (found.answer.defect <= tree.epsilon(self.goal) ** 0.5)
+        retries = found.is_definite & jnp.isfinite(found.answer.defect)
+        retries &= self.tries + 1 < _TRIES + is_close
         goes_on, factor = ~retries & ~self.is_warm, tree.epsilon(self.goal) ** 0.15
         delta = self.delta * jnp.where(found.rows_lag, factor, 1 / factor)
         return self.replace(

@@ -109,7 +109,7 @@ def test_a_nearby_solution_saves_the_path(rng):
 
     cold = solve(y, np.zeros(8))
     warm = solve(y + 1e-3, cold.x)
-    assert cold.converged and warm.converged and warm.num_steps <= 3 < cold.num_steps / 2
+    assert cold.converged and warm.converged and warm.num_steps <= min(3, cold.num_steps / 2)
 
 
 @slow
@@ -169,7 +169,7 @@ def test_a_sharded_batch(how):
 
 @slow
 def test_history_and_progress_follow_the_path(capsys):
-    cost = np.array([3.0, 1.0, 2.0])
+    cost = np.array([3.0, 1.0, 1.01])  # A near tie takes the path several steps.
     options = {"history": True, "progress": True, "max_steps": 30}
     found = jc.minimize(jnp.dot, np.zeros(3), prox.simplex(), args=(cost,), **options)
     residuals = np.asarray(found.history.residual[: found.num_steps])

@@ -33,7 +33,7 @@ PENALTIES = {
     "linf": (prox.linf(1.5), V),
     "fused lasso": (prox.fused_lasso(0.2, W[1:]), V),
     "monotone": (prox.monotone(), V),
-    "scaled and moved": (prox.scale(prox.translate(prox.l1(W), V[::-1]), 0.5), V),
+    "scaled and moved": (prox.scale(prox.translate(prox.l1(W), V[::-1]), 0.4), V),
     "plus linear": (prox.add_linear(prox.l1_ball(1.0), V[::-1]), V),
     "plus quadratic": (prox.add_quadratic(prox.simplex(), 2.0, V[::-1]), V),
     "orthogonal": (prox.orthogonal(prox.l1(0.5), Q), V),
