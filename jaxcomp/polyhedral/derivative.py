@@ -97,7 +97,8 @@ def _solver(found: Found) -> LinearSolver:
         r, z = jnp.split(-b, [model.X.size])
         z = jnp.where(is_active, z, 0)
         force = positive_or(tree.max_abs(r * model.X) + stiffness * tree.max_abs(z / model.Z), 1)
-        solved = system.solve(r, z, force / stiffness, force)
+        # No further attempt can follow, so slow steps are worth waiting for.
+        solved = system.solve(r, z, force / stiffness, force, rate=0.9)
         # A singular system makes each step drift by the same amount, which is taken out again.
         steps = jnp.where(solved.is_drifting, solved.steps, 0).astype(r.dtype)
         du, dy = solved.du - steps * solved.last_du, solved.dy - steps * solved.last_dy

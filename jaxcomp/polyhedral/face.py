@@ -97,8 +97,11 @@ class System:
         inverse, is_definite = model.H.inverse(model.K, W, shift)
         return System(model, W, weights.damping / model.X**2, inverse, is_definite)
 
-    def solve(self, r: Array, z: Array, length: Array, force: Array) -> Solved:
-        """Residuals are negligible well below one rounding of `length` and of `force`."""
+    def solve(self, r: Array, z: Array, length: Array, force: Array, rate: float = 0.7) -> Solved:
+        """Residuals are negligible well below one rounding of `length` and of `force`.
+
+        The steps go on while they shrink by `rate`. They are slow where H is less than ρ.
+        """
         model, K, W = self.model, self.model.K, self.W
 
         def sizes(r: Array, z: Array) -> tuple[Array, Array]:
@@ -113,7 +116,7 @@ class System:
             r, z = now.r + dr, now.z + dz
             change, (r_left, z_left) = jnp.maximum(*sizes(dr, dz)), sizes(r, z)
             # The second step undoes the rounding that W magnified, so it may be as large.
-            is_shrinking = (change < 0.7 * now.change) | (now.steps < 2)
+            is_shrinking = (change < rate * now.change) | (now.steps < 2)
             is_short = jnp.minimum(jnp.maximum(r_left, z_left), change) > tree.epsilon(r) / 16
             goes_on = is_short & is_shrinking & (now.steps < _MOST_STEPS)
             sums, steps = (now.du + du, now.dy + dy), now.steps + 1
