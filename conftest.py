@@ -9,8 +9,9 @@ import jaxlib
 import numpy as np
 import pytest
 
-from jaxcomp.core import control, lean, staging
+from jaxcomp.core import control
 from jaxcomp.linear_model.batching import rule
+from jaxcomp.staging import lean, programs
 from tests import coarse_arithmetic
 
 # These need an environment of their own, in which `make test-compilers` runs them.
@@ -109,7 +110,7 @@ def platform(request):
 
     def forget():
         jax.clear_caches()
-        staging.compiled.cache_clear()
+        programs.compiled.cache_clear()
 
     with pytest.MonkeyPatch.context() as patch:
         if request.param != "cpu":

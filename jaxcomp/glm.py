@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomp import losses
-from jaxcomp.core import inputs, lean, staging, tree
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.driver import Options
-from jaxcomp.core.near_minimum import default_tolerance
 from jaxcomp.core.penalty import Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status, warn_if_unconverged
@@ -23,9 +22,11 @@ from jaxcomp.linear_model.data import Data, Design
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.linear_model.solve_glm import Request
 from jaxcomp.minimize import Settings, solve_staged
+from jaxcomp.newton.near_minimum import default_tolerance
 from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.common import require_penalty
+from jaxcomp.staging import lean, programs
 
 
 def glm(
@@ -199,7 +200,7 @@ def _by_minimize(request: Request, scales: Array | None, fractions: Array | None
     # The user's functions reach the program only through the problem, which traces them.
     family = request.family if request.family.has_gap else losses.family_of(losses.least_squares)
     plain = request.replace(family=family, penalty=Zero(), x0=None)
-    return staging.run(_solve_generally, problem, start, plain, design, scales, fractions)
+    return programs.run(_solve_generally, problem, start, plain, design, scales, fractions)
 
 
 def _solve_generally(

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcomp.core import inputs, lean
+from jaxcomp.core import inputs
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import warn_if_unconverged
@@ -14,6 +14,7 @@ from jaxcomp.linear_model import arguments, solve
 from jaxcomp.linear_model.by_method import MethodOptions
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 from jaxcomp.operators.real import unstacked
+from jaxcomp.staging import lean
 
 
 def lasso(

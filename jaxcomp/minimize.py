@@ -3,19 +3,19 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxcomp.core import inputs, staging, stopping, variables
+from jaxcomp.core import inputs, stopping, variables
 from jaxcomp.core.driver import Options
 from jaxcomp.core.method import Guided, Method
-from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty, Sum
 from jaxcomp.core.problem import Precision, Problem
 from jaxcomp.core.solution import Solution, warn_if_unconverged
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
+from jaxcomp.newton.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.newton.supervisor import Supervisor
 from jaxcomp.polyhedral.finish import Tolerance
 from jaxcomp.polyhedral.method import InteriorPoint, choose
 from jaxcomp.polyhedral.rows import with_known_bounds
@@ -29,6 +29,7 @@ from jaxcomp.splitting.arguments import (
 )
 from jaxcomp.splitting.solve import solve_sum
 from jaxcomp.splitting.stopping import SmallBound
+from jaxcomp.staging import programs
 
 
 def minimize(
@@ -113,7 +114,7 @@ def minimize(
     if isinstance(psi, Sum):
         problem = on_span(problem)
     marked = problem.replace(penalty=with_known_bounds(problem.penalty))
-    solution = staging.run(solve_staged, marked, x0, starts, settings, solver)
+    solution = programs.run(solve_staged, marked, x0, starts, settings, solver)
     if isinstance(psi, Sum):
         explain_invalid_sum(psi, x0, solution.status)
     if arranged is not None:
@@ -159,7 +160,7 @@ def solve_staged(
     tol, atol, options = settings.tol, settings.atol, settings.options
     if (chosen := choose(problem, x0, settings.method)) is not None:
         return solve_programme(*chosen, multipliers, (Tolerance(tol, atol), options), solver, valid)
-    problem = staging.with_traced_proxes(problem, x0)
+    problem = programs.with_traced_proxes(problem, x0)
     if isinstance(problem.penalty, Sum):
         return solve_sum(problem, x0, multipliers, (SmallBound(tol, atol), options), solver, valid)
 

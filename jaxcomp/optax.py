@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcomp.core import control, inputs, staging, stopping, tree
+from jaxcomp.core import control, inputs, stopping, tree
 from jaxcomp.core.driver import Loop, Options
 from jaxcomp.core.method import Guided, Method
-from jaxcomp.core.near_minimum import NearMinimum, default_tolerance
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.solution import Status
-from jaxcomp.core.staging import Parts
-from jaxcomp.core.supervisor import Supervisor
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.panoc import Panoc
+from jaxcomp.newton.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.newton.supervisor import Supervisor
 from jaxcomp.prox.common import in_range, require_penalty
+from jaxcomp.staging import programs
+from jaxcomp.staging.programs import Parts
 
 __all__ = ["LineSearchState", "line_search", "proximal", "proximal_adam", "proximal_sgd"]
 
@@ -202,7 +203,7 @@ def line_search(
             raise TypeError("line_search's update needs value_fn=f, the smooth function")
         problem = Problem(_call, penalty, args=(value_fn, kwargs), metric=metric)
         x = inputs.as_variable("params", params)
-        return staging.run(_iterate, problem, x, params, driver_for(x), terms, state)
+        return programs.run(_iterate, problem, x, params, driver_for(x), terms, state)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -222,7 +223,7 @@ def _begin(driver: Supervisor, x: PyTree) -> Loop:
 def _iterate(
     problem: Problem, x: PyTree, params: PyTree, driver: Supervisor, terms: list[Array], last: Any
 ) -> tuple[PyTree, LineSearchState]:
-    problem = staging.with_traced_proxes(problem, x)
+    problem = programs.with_traced_proxes(problem, x)
     driver = driver.replace(problem=problem)
     loop = jax.tree.structure(jax.eval_shape(_begin, driver, x)).unflatten(last.loop)
     unchanged = _equal(last.expected, jax.tree.leaves(x) + terms) & _same_f(problem, loop.state)

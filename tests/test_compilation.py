@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.core import lean, native
 from jaxcomp.linear_model import arguments
+from jaxcomp.staging import lean, native
 from tests.common import least_squares, reference_lasso, regression
 
 A, b = regression(50, 200)

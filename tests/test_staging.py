@@ -13,8 +13,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.core import staging
-from jaxcomp.core.traced import Traced
+from jaxcomp.staging import programs
+from jaxcomp.staging.traced import Traced
 from tests.common import counting_compilations, least_squares, reference_lasso, regression
 
 A, b = regression()
@@ -115,7 +115,7 @@ def test_code_is_equal_only_if_it_computes_the_same(name):
 
 
 def test_captured_arrays_are_released():
-    staging.compiled.cache_clear()
+    programs.compiled.cache_clear()
     target = jnp.ones(2)
     reference = weakref.ref(target)
     nearest(functools.partial(lambda kept: kept, target)).block_until_ready()
@@ -125,9 +125,9 @@ def test_captured_arrays_are_released():
 
 
 def test_old_programs_are_released():
-    first = weakref.ref(staging.compiled(abs, code(lambda x: x + 0)))
+    first = weakref.ref(programs.compiled(abs, code(lambda x: x + 0)))
     for n in range(1, 40):
-        staging.compiled(abs, code(functools.partial(jnp.add, n)))
+        programs.compiled(abs, code(functools.partial(jnp.add, n)))
     gc.collect()
     assert first() is None
 

@@ -28,7 +28,7 @@ class Options(Struct):
         max_steps: the limit; a leaf, so that a new value does not recompile.
         history_length: the length of the history, or `None` for no history.
         progress: whether to show a progress bar.
-        lean: whether to leave out the stages that few problems need; see `core.lean`.
+        lean: whether to leave out the stages that few problems need; see `staging.lean`.
     """
 
     max_steps: Any

@@ -5,7 +5,7 @@ With H the Hessian of f and J the Jacobian of the prox, a change of parameters m
     dx = J·(dx − t·H·dx − t·dg) + dp,
 
 where dg and dp are the changes in ∇f and in the prox at a fixed point. dx − dp lies in the range of
-J. Writing dx = J·u + dp and multiplying by J gives the system of `core.face`,
+J. Writing dx = J·u + dp and multiplying by J gives the system of `newton.face`,
 
     K·u = J·(dp − t·H·dp − t·dg).
 """
@@ -18,14 +18,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import jacobians, tree
-from jaxcomp.core.face import Face, forward_point
+from jaxcomp.core import tree
 from jaxcomp.core.metric import Measured
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
+from jaxcomp.linalg import jacobians
+from jaxcomp.newton.face import Face, forward_point
 
 Found = tuple[PyTree, Array, PyTree, LinearSolver | None, Any]
 

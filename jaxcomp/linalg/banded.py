@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.linalg import cyclic
+from jaxcomp.linalg.jacobians import Product
 
 
 def read(times: Product, like: Array, width: int) -> tuple[Array, Array]:

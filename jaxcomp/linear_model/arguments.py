@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import inputs, staging
+from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.solution import Status
 from jaxcomp.core.struct import Struct, static
@@ -20,6 +20,7 @@ from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.matrix_free import Function, LinearOperator
 from jaxcomp.operators.real import of_real_unknowns, stacked
 from jaxcomp.operators.sparse import Sparse
+from jaxcomp.staging import programs
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 _jit = functools.cache(jax.jit)
@@ -116,7 +117,7 @@ def as_operator(
     if isinstance(A, LinearOperator):
         dtype = _common_dtype(real, y, *jax.tree.leaves(inputs.as_arrays(A.args)))
         function = Function.of(of_real_unknowns(A) if real else A, y, dtype)
-        return function, dtype, functools.partial(staging.compiled, code=function.traced.code)
+        return function, dtype, functools.partial(programs.compiled, code=function.traced.code)
     operator, entries = _as_matrix(name, A)
     counts = y_counts or not jnp.issubdtype(entries.dtype, jnp.inexact)
     dtype = _common_dtype(real, y if counts else entries, entries)

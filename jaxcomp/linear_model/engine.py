@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import driver, lean, tree
+from jaxcomp.core import driver, tree
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
@@ -19,6 +19,7 @@ from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.model import Certificate, Iterate, Model
 from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, MISSING, QR
 from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.staging import lean
 
 
 class EngineState(Struct):

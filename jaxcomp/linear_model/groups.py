@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core.native import take
 from jaxcomp.core.struct import Struct
 from jaxcomp.prox.groups import AxisGroups, LabelledGroups
 from jaxcomp.prox.separable import weighted
+from jaxcomp.staging.native import take
 
 
 class Groups(Struct):

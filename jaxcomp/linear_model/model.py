@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import tree
-from jaxcomp.core.native import take
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model.groups import Groups
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.operators.base import Operator
 from jaxcomp.prox.separable import soft_threshold, weighted
+from jaxcomp.staging.native import take
 
 if TYPE_CHECKING:
     from jaxcomp.linear_model.problem import Lasso

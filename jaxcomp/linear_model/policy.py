@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import native
 from jaxcomp.linear_model.inner.inverse_gram import TILE
 from jaxcomp.linear_model.model import Certificate, Model, count
 from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging import native
 
 # Which inner solver comes next: FISTA for now, one of the active-set methods, FISTA to the end,
 # none, since `qr` has done all that the dtype allows, or one that a lean program lacks.

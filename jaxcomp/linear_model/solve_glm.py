@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import control, inputs, lean, tree
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.driver import Options
 from jaxcomp.core.penalty import Composed, Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
@@ -32,6 +32,7 @@ from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.separable import L1
+from jaxcomp.staging import lean
 
 
 class Request(Struct):

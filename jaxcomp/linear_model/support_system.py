@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.batches import Batch, batched, in_groups, until_done
-from jaxcomp.core.native import get, put, strided
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.implicit.linear import least_squares
 from jaxcomp.linear_model import policy
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging.batches import Batch, batched, in_groups, until_done
+from jaxcomp.staging.native import get, put, strided
 
 _BLOCK = 8  # steps between two tests for the end
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model import policy
@@ -24,6 +24,7 @@ from jaxcomp.linear_model.model import InnerSolver, Iterate, Model
 from jaxcomp.linear_model.policy import ACTIVE_SET, FISTA_FIRST, QR
 from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging import native
 
 Pass = tuple[Iterate, Array, Work, Array]  # the new iterate, L, the work, and the next mode
 _Inner = tuple[Array, Array | None, Work, Array]  # what an `InnerSolver` returns

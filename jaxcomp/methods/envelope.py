@@ -23,9 +23,9 @@ from jax import Array, lax
 from jaxcomp.core import line_search, tree
 from jaxcomp.core.method import Guided, State, fields_at, settle, start
 from jaxcomp.core.metric import Measured
-from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.step import Newton
 
 _SHARE = 0.1  # of the envelope's decrease, that a trial must gain
 _CARRY = 0.8  # of past gains, that later trials may give back (Zhang and Hager)

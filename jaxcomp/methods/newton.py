@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, newton, tree
-from jaxcomp.core.newton import Newton
+from jaxcomp.core import control, tree
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.methods.envelope import Envelope, EnvelopeState
+from jaxcomp.newton.step import Newton, Request, first_diagonal, newton_step
 
 _BUDGET = 500  # Hessian products in a `step` outside `minimize`
 
@@ -46,16 +46,16 @@ class ProxNewton(Envelope):
 
     def init(self, problem: Problem, x0: PyTree) -> ProxNewtonState:
         fields = self.first_fields(problem, x0)
-        diagonal = newton.first_diagonal(problem, fields["x"])
+        diagonal = first_diagonal(problem, fields["x"])
         return ProxNewtonState(**fields, stale=jnp.asarray(True), diagonal=diagonal)
 
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         def renewed() -> ProxNewtonState:
             zero, work = jnp.zeros_like(state.value), state.counts.grad + state.counts.hessian
-            request = newton.Request(
+            request = Request(
                 state.x, state.value, zero, zero, state.diagonal, jnp.int32(_BUDGET), work
             )
-            step = newton.newton_step(problem, request)
+            step = newton_step(problem, request)
             counted = state.replace(counts=tree.add(state.counts, step.counts))
             return self.adopt(problem, counted, step, request.height)
 

@@ -5,14 +5,15 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import hessian, inputs, tree
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
-from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.envelope import Envelope, EnvelopeState, where_nonzero
 from jaxcomp.methods.lbfgs import Memory, Step
+from jaxcomp.newton import hessian
+from jaxcomp.newton.step import Newton
 
 # The quasi-Newton steps between two Newton steps: this many for each trial that the last one cost,
 _RUN_PER_COST = 4

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.native import take
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.operators.base import Operator, abs_squared
 from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.matrix_free import Function
 from jaxcomp.operators.sparse import Sparse
+from jaxcomp.staging.native import take
 
 
 class Centred(Operator):

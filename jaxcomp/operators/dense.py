@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control
-from jaxcomp.core.native import get, strided, take
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import matmul
 from jaxcomp.operators.base import Operator, abs_squared
+from jaxcomp.staging.native import get, strided, take
 
 _COPY_BYTES = 2**28  # the largest matrix of which a second copy may be kept
 

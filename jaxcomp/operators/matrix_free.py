@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import control, inputs
-from jaxcomp.core.staging import Parts
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.core.traced import Traced
 from jaxcomp.operators.base import Operator, abs_squared
+from jaxcomp.staging.programs import Parts
+from jaxcomp.staging.traced import Traced
 
 _PROBES = 16
 

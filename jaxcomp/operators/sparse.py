@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import control, native
-from jaxcomp.core.native import get, put, take
+from jaxcomp.core import control
 from jaxcomp.core.struct import static
 from jaxcomp.operators.base import Operator, abs_squared
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging import native
+from jaxcomp.staging.native import get, put, take
 
 
 class Sparse(Operator):

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, jacobians, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.fixed_point import gradient_of
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
+from jaxcomp.linalg import jacobians
 from jaxcomp.polyhedral.face import Face, System, Weights
 from jaxcomp.polyhedral.model import Model, positive_or
 from jaxcomp.polyhedral.programme import Programme

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, regrouping, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.driver import Driver, Loop, Options, empty_history, run_to_end
 from jaxcomp.core.solution import Counts, History, Status
 from jaxcomp.core.stopping import RUNNING, UNDECIDED, Check, first_status
@@ -21,6 +21,7 @@ from jaxcomp.polyhedral.pivoting import Pivoted
 from jaxcomp.polyhedral.programme import Programme
 from jaxcomp.polyhedral.search import warm_guess
 from jaxcomp.polyhedral.state import InteriorState
+from jaxcomp.staging import regrouping
 
 # Any multipliers of the rows, and whether they and the centre may be an earlier solution.
 Start = tuple[Array | None, Array]

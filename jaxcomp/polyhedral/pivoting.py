@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native, tree
-from jaxcomp.core.batches import batched
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.linalg.matrices import Dense
 from jaxcomp.polyhedral.face import Face
 from jaxcomp.polyhedral.model import Model, positive_or, rounding
+from jaxcomp.staging import native
+from jaxcomp.staging.batches import batched
 
 _UNKNOWNS, _ROWS = 128, 1024  # beyond which the path's matrix products are the faster
 

@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcomp.core import control, dependence, inputs, jacobians, tree
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.penalty import Composed, Sum
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg import jacobians
 from jaxcomp.linalg.matrices import Banded, Dense, Map, Matrix, combs
 from jaxcomp.polyhedral import rows
 from jaxcomp.polyhedral.rows import Rows
+from jaxcomp.staging import dependence
 
 _WIDEST = 16  # band that is worth keeping as one
 _COLUMNS = 16  # that are read at once, each with its own copy of f's intermediate arrays

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.problem import Point
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 from jaxcomp.splitting.state import SplitState
 from jaxcomp.splitting.system import System

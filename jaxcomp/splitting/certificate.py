@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import tree
-from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 from jaxcomp.splitting.system import Run, System
 from jaxcomp.splitting.units import Units

@@ -15,15 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import jacobians, tree
-from jaxcomp.core.hessian import Hessian
+from jaxcomp.core import tree
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.implicit import rule
 from jaxcomp.implicit.fixed_point import gradient_of
 from jaxcomp.implicit.linear import ConjugateGradient, LinearSolver, Matvec, solve_symmetric
-from jaxcomp.implicit.minres import minres
+from jaxcomp.linalg import jacobians
+from jaxcomp.linalg.minres import minres
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting.problem import Parts, Split, roots
 from jaxcomp.splitting.system import System, is_factored
 

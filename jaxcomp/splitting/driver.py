@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, hessian, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.driver import Driver, Loop, run_to_end
-from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import RUNNING, UNDECIDED
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton import hessian
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting import admm, certificate, primal_dual
 from jaxcomp.splitting.problem import Iterate, Parts, Split, roots
 from jaxcomp.splitting.state import SplitState

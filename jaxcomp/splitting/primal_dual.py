@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.jacobians import Product
 from jaxcomp.core.penalty import Composed, Sum
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg.jacobians import Product
 from jaxcomp.prox import common
 from jaxcomp.splitting.problem import Iterate, Parts, Split
 from jaxcomp.splitting.state import SplitState

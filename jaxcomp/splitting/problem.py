@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, inputs, jacobians, tree
-from jaxcomp.core.face import forward_point
-from jaxcomp.core.jacobians import Product
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.penalty import Composed
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg import jacobians
+from jaxcomp.linalg.jacobians import Product
+from jaxcomp.newton.face import forward_point
 
 Parts = tuple[PyTree, ...]  # a pytree for each term
 

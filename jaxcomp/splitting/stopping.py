@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, inputs, tree
-from jaxcomp.core.hessian import Hessian
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import UNDECIDED, Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import Scalar
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting import certificate
 from jaxcomp.splitting.problem import Split
 from jaxcomp.splitting.state import SplitState

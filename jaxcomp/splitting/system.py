@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxcomp.core import control, hessian, tree
-from jaxcomp.core.hessian import Hessian
-from jaxcomp.core.jacobians import Product
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, matmul
 from jaxcomp.linalg import banded
+from jaxcomp.linalg.jacobians import Product
+from jaxcomp.newton import hessian
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting.problem import Parts, Split, roots
 from jaxcomp.splitting.units import mean_squares
 

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.hessian import Hessian
-from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg.jacobians import Product
+from jaxcomp.newton.hessian import Hessian
 from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 
 _PROBES = 8

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp.core import native
 from jaxcomp.linear_model import policy
+from jaxcomp.staging import native
 from tests.common import assert_certified, by_precision, on_platforms, reference_lasso, regression
 
 pytestmark = on_platforms("cpu", "accelerator")

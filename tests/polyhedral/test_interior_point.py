@@ -13,9 +13,9 @@ from statsmodels.datasets import randhie
 import jaxcomp as jc
 from benchmarks import constrained_problems
 from jaxcomp import prox
-from jaxcomp.core import regrouping
 from jaxcomp.core.problem import Problem
 from jaxcomp.polyhedral.method import choose
+from jaxcomp.staging import regrouping
 from tests.common import by_precision, least_squares, on_platforms, status_of
 
 slow = pytest.mark.slow

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 from jaxcomp import prox
-from jaxcomp.core import dependence
 from jaxcomp.polyhedral import rows
+from jaxcomp.staging import dependence
 
 V = np.array([0.93, -1.41, 0.27, 2.12, -0.35, 0.68])
 W = np.array([0.5, 0.0, np.inf, 1.0, 0.1, 2.0])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxcomp.implicit.minres import minres
 from jaxcomp.linalg import banded
+from jaxcomp.linalg.minres import minres
 from tests.common import by_precision, on_platforms
 from tests.sums.problems import solver, trend
 

@@ -14,13 +14,6 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.batches import (
-    Batch,
-    in_chunks,
-    in_groups,
-    size_in_bytes,
-    until_done,
-)
 from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.stopping import RUNNING
 from jaxcomp.linear_model import policy
@@ -28,6 +21,13 @@ from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_o
 from jaxcomp.linear_model.inner import qr
 from jaxcomp.linear_model.lockstep import Lockstep
 from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.staging.batches import (
+    Batch,
+    in_chunks,
+    in_groups,
+    size_in_bytes,
+    until_done,
+)
 
 T = TypeVar("T")
 

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import native
-from jaxcomp.core.batches import Batch
 from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.task import Result, Task, run
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
 from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.linear_model.working_sets import OnCPU
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging import native
+from jaxcomp.staging.batches import Batch
 
 
 def solve(batch: Batch) -> Result:

@@ -7,7 +7,6 @@ from typing import TypeVar
 import jax
 
 from jaxcomp.core import control
-from jaxcomp.core.batches import Batch, batched
 from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.batching import accelerator, cpu
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
@@ -15,6 +14,7 @@ from jaxcomp.linear_model.engine import Engine
 from jaxcomp.linear_model.model import Model
 from jaxcomp.linear_model.working_sets import OnAccelerator, OnCPU
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging.batches import Batch, batched
 
 T = TypeVar("T")
 Solve = Callable[[Task], Result]

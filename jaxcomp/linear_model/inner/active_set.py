@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native, tree
-from jaxcomp.core.native import get, put
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model.inner.inverse_gram import ActiveSet, ColumnProducts
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.staging import native
+from jaxcomp.staging.native import get, put
 
 # A candidate enters only while its violation is this share of the round's largest. Weaker ones
 # mostly leave again.

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core import control, native
-from jaxcomp.core.native import ROWS, get, put, window, with_window
+from jaxcomp.core import control
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.operators.dense import Dense
+from jaxcomp.staging import native
+from jaxcomp.staging.native import ROWS, get, put, window, with_window
 
 _FREE = -1
 # The number of slots is a multiple of this. LLVM unrolls a shorter loop and leaves it scalar.

@@ -24,13 +24,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model.inner import support_basis
 from jaxcomp.linear_model.inner.work import Work
 from jaxcomp.linear_model.model import count, sums
 from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.staging import native
 
 BLOCK = 8  # steps between two tests for the end
 _STEPS_PER_SLOT = 40  # a bound that only cycling at the level of rounding reaches

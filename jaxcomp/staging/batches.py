@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native
+from jaxcomp.core import control
 from jaxcomp.core.tree import PyTree
+from jaxcomp.staging import native
 
 T = TypeVar("T")
 

@@ -9,13 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, newton, tree
+from jaxcomp.core import control, tree
 from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.method import Guided
-from jaxcomp.core.near_minimum import NearMinimum
 from jaxcomp.core.solution import Solution
 from jaxcomp.core.stopping import RUNNING, UNDECIDED, KnownValue
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.near_minimum import NearMinimum
+from jaxcomp.newton.step import Request, first_diagonal, newton_step
 
 # A Newton step may take as many products as the solve has had work, within these bounds.
 _LEAST_BUDGET, _MOST_BUDGET = 50, 2000
@@ -39,7 +40,7 @@ class Supervisor(Driver):
 
     def begin(self, x0: PyTree, valid: Array) -> SupervisedLoop:
         loop = super().begin(x0, valid)
-        diagonal = newton.first_diagonal(self.problem, loop.state.x)
+        diagonal = first_diagonal(self.problem, loop.state.x)
         return SupervisedLoop(
             **vars(loop), first_value=loop.state.value, diagonal=diagonal, bulk=diagonal
         )
@@ -69,8 +70,8 @@ class Supervisor(Driver):
             budget = jnp.where(check.status == UNDECIDED, budget, wanted)
         fall = jnp.maximum(loop.first_value - state.value, 0)
         tol = jnp.asarray(self.rule.tol, fall.dtype)
-        request = newton.Request(state.x, state.value, fall, tol, loop.diagonal, budget, work)
-        step = newton.newton_step(self.problem, request)
+        request = Request(state.x, state.value, fall, tol, loop.diagonal, budget, work)
+        step = newton_step(self.problem, request)
         check = check.replace(counts=tree.add(check.counts, step.counts))
         check = self.rule.judge(self.problem, state, check, request, step)
         if isinstance(method, Guided):

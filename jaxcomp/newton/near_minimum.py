@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import hessian, inputs, recession, tree
+from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.method import State
 from jaxcomp.core.metric import Measured
-from jaxcomp.core.newton import Newton, Request, level_of, small_residual
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import UNDECIDED, Check, Plateau, StoppingRule, first_status
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.newton import hessian, recession
+from jaxcomp.newton.step import Newton, Request, level_of, small_residual
 
 _RUNAWAY = 1e4  # the growth of ‖x‖ at which φ may be unbounded below
 _PATIENCE = 8  # Newton steps in a row that achieve nothing, after which a solve is stuck

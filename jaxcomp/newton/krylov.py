@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import control, tree
-from jaxcomp.core.jacobians import Product
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, matmul
+from jaxcomp.linalg.jacobians import Product
 
 _FLAT = 64  # roundings, below which a curvature may be none
 

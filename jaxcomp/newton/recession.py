@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.method import State
-from jaxcomp.core.newton import Newton
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.step import Newton
 
 _FAR = 1000
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import control, jacobians, tree
-from jaxcomp.core.jacobians import Product
+from jaxcomp.core import control, tree
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg import jacobians
+from jaxcomp.linalg.jacobians import Product
 
 # Up to this many real variables the Hessian is formed. Its eigenvalues then cost under 1 ms.
 _DENSE = 64

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcomp.core import control, hessian, jacobians, krylov, tree
-from jaxcomp.core.face import Face, forward_point
-from jaxcomp.core.hessian import Hessian, Scales
-from jaxcomp.core.jacobians import Product
+from jaxcomp.core import control, tree
 from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, matmul
+from jaxcomp.linalg import jacobians
+from jaxcomp.linalg.jacobians import Product
+from jaxcomp.newton import hessian, krylov
+from jaxcomp.newton.face import Face, forward_point
+from jaxcomp.newton.hessian import Hessian, Scales
 
 _FORCING = 3e-3  # the share of the model's residual that may remain
 _MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits

@@ -16,8 +16,8 @@ from jaxcomp.core.metric import Metric
 from jaxcomp.core.penalty import Composed, Penalty, Sum
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.struct import static
-from jaxcomp.core.traced import Traced
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.staging.traced import Traced
 
 
 class Parts:

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp.core import tree
-from jaxcomp.core.jacobians import Product
 from jaxcomp.core.tree import PyTree
+from jaxcomp.linalg.jacobians import Product
 
 
 @dataclasses.dataclass(frozen=True)

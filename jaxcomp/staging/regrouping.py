@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcomp.core import control, native
-from jaxcomp.core.batches import Batch, batched
+from jaxcomp.core import control
 from jaxcomp.core.tree import PyTree
+from jaxcomp.staging import native
+from jaxcomp.staging.batches import Batch, batched
 
 T = TypeVar("T")
 

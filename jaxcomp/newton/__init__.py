@@ -1,0 +1,1 @@
+"""The Newton step, the variables' scales, and the verdict on a point."""
