@@ -142,3 +142,47 @@ def test_scipy_matrices_and_dot_algorithms_are_accepted():
     x = np.ones(A.shape[1], np.float32)
     assert "F32_F32_F32" in str(jax.make_jaxpr(problem.smooth)(x))
     assert_allclose(problem.smooth(x), least_squares(x, A, b), rtol=1e-5)
+
+
+def with_second_rule(n):
+    slope = jax.custom_jvp(lambda x: 2 * x)
+    slope.defjvp(lambda x, t: (slope(x[0]), (n + 2.0) * t[0]))
+    square = jax.custom_jvp(lambda x: x**2)
+    square.defjvp(lambda x, t: (square(x[0]), slope(x[0]) * t[0]))
+    return square
+
+
+def with_batch_rule(n):
+    double = jax.custom_batching.custom_vmap(lambda x: 2 * x)
+    double.def_vmap(lambda size, batched, x: ((n + 2.0) * x, True))
+    return double
+
+
+@pytest.mark.parametrize("make", [with_second_rule, with_batch_rule])
+def test_rules_that_a_first_derivative_hides_count_too(make):
+    assert code(make(0)) == code(make(0)) != code(make(1))
+
+
+def test_a_rule_that_closes_over_an_argument_is_refused_with_the_remedy():
+    def f(x, target):
+        distance = jax.custom_vjp(lambda x: jnp.sum((x - target) ** 2))
+        distance.defvjp(lambda x: (distance(x), x), lambda x, g: (2 * g * (x - target),))
+        return distance(x)
+
+    with pytest.raises(TypeError, match="as an argument of its own"):
+        jc.minimize(f, np.zeros(2), args=(np.ones(2),))
+
+
+def test_a_mutable_reference_is_refused_by_name():
+    target = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match="new_ref"):
+        nearest(lambda: target[...])
+
+
+@pytest.mark.slow
+def test_the_linear_solver_of_a_nested_solve_is_part_of_the_code():
+    def inner(steps):
+        solver = jc.ConjugateGradient(max_steps=steps)
+        return lambda y: jc.minimize(jnp.vdot, y, args=(y,), linear_solver=solver).x
+
+    assert code(inner(1)) == code(inner(1)) != code(inner(1000))

@@ -4,10 +4,10 @@ Two functions with equal code share a compiled program, whatever they captured. 
 `dependence` know what a jaxpr holds.
 """
 
-import contextlib
 import functools
 import hashlib
 import itertools
+import os
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -18,6 +18,14 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcomp.core.struct import Struct, static
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_OURS = "jaxcomp"
+_ORDERS = 3  # of f's derivatives that a solution's own second derivatives use
+_LEAKED = (
+    "f, a prox or an operator defines a custom_vjp or custom_jvp whose rule closes over one of its "
+    "arguments: give that value to the custom function as an argument of its own"
+)
 
 
 class Code:
@@ -46,9 +54,13 @@ class Traced(Struct):
         traced = Traced(Code(jaxpr, output, object()), captured)
         if not compare:
             return traced
-        key, has_rules = _describe(jaxpr)
-        rules = _describe_rules(traced, example) if has_rules else None
-        return traced.replace(code=Code(jaxpr, output, (key, rules)))
+        rules = _describe_rules(traced, example)
+        # A caller's tracer is the same in a second trace. One of the function's own has expired.
+        if tracers := _tracers(rules):
+            again = _describe_rules(Traced.of(function, *example, compare=False), example)
+            if tracers != _tracers(again):
+                raise TypeError(_LEAKED)
+        return traced.replace(code=Code(jaxpr, output, (_describe(jaxpr).key, rules)))
 
     @property
     def first_input(self) -> Any:
@@ -70,6 +82,11 @@ def _trace(function: Callable[..., Any], *example: Any) -> tuple[Any, list[Any],
     # JAX would answer from its cache for a function that it has seen.
     closed, output = jax.make_jaxpr(functools.partial(function), return_shape=True)(*example)
     jaxpr = unwrapped(closed)
+    if any(isinstance(jax.typeof(value), jax.ref.AbstractRef) for value in closed.consts):
+        raise TypeError(
+            "f, a prox or an operator uses a Ref from jax.new_ref, and a solve needs pure "
+            "functions: read it first, and pass ref[...] in args or close over that"
+        )
     # While JAX's conversion of a NumPy array lives, it is reused even if the array has changed.
     captured = [v if isinstance(v, jax.Array) else np.array(v) for v in closed.consts]
     return jaxpr.replace(constvars=jaxpr.constvars), captured, jax.tree.structure(output)
@@ -86,10 +103,10 @@ def inputs_of(jaxpr: Any) -> list[Any]:
 
 
 class _Description(NamedTuple):
-    """All that a jaxpr computes, and whether it has custom rules, which that does not show."""
+    """All that a jaxpr computes, and its functions with custom rules, which that does not show."""
 
     key: Hashable
-    has_rules: bool
+    customs: frozenset[tuple[str, Hashable]]
 
 
 _described: weakref.WeakKeyDictionary[Any, _Description] = weakref.WeakKeyDictionary()
@@ -98,22 +115,20 @@ _described: weakref.WeakKeyDictionary[Any, _Description] = weakref.WeakKeyDictio
 def _describe(jaxpr: Any) -> _Description:
     if (known := _described.get(jaxpr)) is not None:
         return known
-    body, has_rules = unwrapped(jaxpr), False
+    body, customs = unwrapped(jaxpr), set[tuple[str, Hashable]]()
     numbers = {variable: index for index, variable in enumerate(inputs_of(body))}
 
     def atom(item: Any) -> Hashable:
         return (_value(item.val), item.aval) if isinstance(item, Literal) else numbers[item]
 
     def parameter(item: Any, is_custom: bool) -> Hashable:
-        nonlocal has_rules
         if hasattr(item, "eqns"):
             inner = _describe(item)
-            has_rules |= inner.has_rules
+            customs.update(inner.customs)
             return inner.key
         if isinstance(item, tuple | list):
             return tuple(parameter(each, is_custom) for each in item)
         if is_custom and not isinstance(item, int | None):  # A rule is a new object in each trace.
-            has_rules = True
             return None
         return _value(item)
 
@@ -121,39 +136,80 @@ def _describe(jaxpr: Any) -> _Description:
     for equation in body.eqns:
         is_custom = equation.primitive.name.startswith("custom_")
         options = tuple((name, parameter(v, is_custom)) for name, v in equation.params.items())
+        if is_custom:
+            customs.add((_OURS if _is_ours(equation) else equation.primitive.name, options))
         lines.append((equation.primitive, options, tuple(map(atom, equation.invars))))
         numbers.update(zip(equation.outvars, itertools.count(len(numbers))))
     kinds = tuple(variable.aval for variable in inputs_of(body))
     constants = tuple(map(_value, getattr(jaxpr, "consts", ())))
     key = _hashed((kinds, constants, tuple(lines), tuple(map(atom, body.outvars))))
-    _described[jaxpr] = _Description(key, has_rules)
+    _described[jaxpr] = _Description(key, frozenset(customs))
     return _described[jaxpr]
 
 
-def _describe_rules(traced: Traced, example: tuple[Any, ...]) -> Hashable:
-    """The code of the fullest derivative that JAX can take, with whatever its rules captured."""
+def _is_ours(equation: Any) -> bool:
+    """Whether this library gave the function its rule. A first derivative then shows all of it."""
+    bodies = [unwrapped(item) for item in equation.params.values() if hasattr(item, "eqns")]
+    return any(_PACKAGE in (body.debug_info.func_src_info or "") for body in bodies)
 
-    def derivative(reverse: bool, count: int | None, *given: Any) -> Any:
-        leaves, structure = jax.tree.flatten(given)
-        places = [index for index, leaf in enumerate(leaves[:count]) if _is_inexact(leaf)]
 
-        def function(values: list[Any]) -> list[Any]:
-            changed = dict(zip(places, values, strict=True))
-            args, whole = structure.unflatten([changed.get(*pair) for pair in enumerate(leaves)])
-            return list(filter(_is_inexact, jax.tree.leaves(whole(*args))))
+def _describe_rules(traced: Traced, example: tuple[Any, ...]) -> tuple[Hashable, ...]:
+    """The code that custom rules make of a function, with whatever they captured.
 
-        values = [leaves[index] for index in places]
-        if not reverse:
-            return jax.jvp(function, (values,), (values,))[1]
-        results, pullback = jax.vjp(function, values)
-        return pullback(results)
+    A rule may call functions with rules of their own, so each derivative is described in turn for
+    as long as it shows new ones.
+    """
+    function: Callable[..., Any] = lambda args, traced: traced(*args)  # noqa: E731
+    keys, seen, found = [], frozenset[Any](), _describe(traced.code.jaxpr).customs
+    count = len(jax.tree.leaves(example[0]))
 
-    for count, reverse in itertools.product((None, len(jax.tree.leaves(example[0]))), (1, 0)):
-        with contextlib.suppress(Exception):  # A rule may refuse in any way that it likes.
-            function = functools.partial(derivative, bool(reverse), count)
-            jaxpr, captured, _ = _trace(function, example, traced)
-            return _describe(jaxpr).key, tuple(map(_value, captured))
-    return None
+    def describe(candidates: list[Callable[..., Any]]) -> tuple[Callable[..., Any], Any]:
+        """The first that can be traced, and its custom functions."""
+        for candidate in candidates:
+            try:
+                jaxpr, captured, _ = _trace(candidate, example, traced)
+            except Exception:  # A rule may refuse in any way that it likes.
+                continue
+            keys.append((_describe(jaxpr).key, tuple(map(_value, captured))))
+            return candidate, _describe(jaxpr).customs
+        return function, frozenset()
+
+    for _ in range(_ORDERS):
+        if not (new := found - seen):
+            break
+        if any(name.startswith("custom_vmap") for name, _ in new):
+            describe([functools.partial(_batch, function)])
+        ways = itertools.product((None, count), (True, False))
+        function, later = describe([functools.partial(_derivative, function, *way) for way in ways])
+        seen, found = seen | found, frozenset(pair for pair in later if pair[0] != _OURS)
+    return tuple(keys)
+
+
+def _derivative(function: Callable[..., Any], count: int | None, reverse: bool, *given: Any) -> Any:
+    """With respect to the first `count` leaves, or all."""
+    leaves, structure = jax.tree.flatten(given)
+    places = [index for index, leaf in enumerate(leaves[:count]) if _is_inexact(leaf)]
+
+    def of_values(values: list[Any]) -> list[Any]:
+        changed = dict(zip(places, values, strict=True))
+        args = structure.unflatten([changed.get(*pair) for pair in enumerate(leaves)])
+        return list(filter(_is_inexact, jax.tree.leaves(function(*args))))
+
+    values = [leaves[index] for index in places]
+    if not reverse:
+        return jax.jvp(of_values, (values,), (values,))[1]
+    results, pullback = jax.vjp(of_values, values)
+    return pullback(results)
+
+
+def _batch(function: Callable[..., Any], *given: Any) -> Any:
+    return jax.vmap(function)(*jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), given))
+
+
+def _tracers(rules: tuple[Hashable, ...]) -> list["_Same"]:
+    """Those that the rules captured."""
+    captured = [item for item in jax.tree.leaves(rules) if isinstance(item, _Same)]
+    return [same for same in captured if isinstance(same.item, jax.core.Tracer)]
 
 
 def _is_inexact(leaf: Any) -> bool:
