@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxcomp import losses
 from jaxcomp.core import inputs, tree
 from jaxcomp.core.driver import Options
+from jaxcomp.core.front_door import front_door
 from jaxcomp.core.penalty import Penalty, Sum, Zero
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Solution, Status, warn_if_unconverged
@@ -22,13 +23,14 @@ from jaxcomp.linear_model.data import Data, Design
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.linear_model.solve_glm import Request
 from jaxcomp.minimize import Settings, solve_staged
-from jaxcomp.newton.near_minimum import default_tolerance
+from jaxcomp.newton.verdict import default_tolerance
 from jaxcomp.prox import sums
 from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.common import require_penalty
 from jaxcomp.staging import lean, programs
 
 
+@front_door
 def glm(
     loss: Any,
     X: Any,
@@ -88,6 +90,7 @@ def glm(
     return solution
 
 
+@front_door
 def glm_path(
     loss: Any,
     X: Any,
@@ -113,7 +116,7 @@ def glm_path(
     Args:
         scales: positive factors, best in decreasing order. `None` is a geometric grid from the
             least at which every penalised coefficient is zero.
-        num: the number of points in that grid.
+        num: the number of points in that grid. A path has at most 100,000.
         ratio: its last point over its first.
 
     The other arguments are those of `glm`, and `max_steps` applies to each point.
@@ -134,12 +137,14 @@ def glm_path(
         scales = arguments.as_weights("scales", scales)
         if scales.ndim != 1 or scales.size == 0:
             raise ValueError(f"scales must have shape (points,), got {scales.shape}")
+        arguments.require_short_path("scales", scales.size, options)
         inputs.enforce(inputs.positive("scales", scales))
     elif request.blocks is None:
         raise ValueError(
             "scales must be given: no least one is known that makes this penalty's x 0"
         )
     else:
+        arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
         fractions = arguments.grid(num, ratio, request.data.dtype)
     if request.has_gap:
         solution = _by_engine(jit(solve_glm.path), request, scales, fractions)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxcomp.core import inputs
 from jaxcomp.core.driver import Options
+from jaxcomp.core.front_door import front_door
 from jaxcomp.core.method import Method
 from jaxcomp.core.solution import warn_if_unconverged
 from jaxcomp.core.tree import Scalar
@@ -17,6 +18,7 @@ from jaxcomp.operators.real import unstacked
 from jaxcomp.staging import lean
 
 
+@front_door
 def lasso(
     A: Any,
     b: Any,
@@ -105,6 +107,7 @@ def lasso(
     return _with_complex_dual(solution) if real else solution
 
 
+@front_door
 def lasso_path(
     A: Any,
     b: Any,
@@ -129,7 +132,7 @@ def lasso_path(
         lams: the weights, best in decreasing order; with two axes, a row of per-column weights for
             each point. `None` is a geometric grid from lam_max, the least weight that gives x = 0
             beside the intercept, if there is one.
-        num: the number of points in that grid.
+        num: the number of points in that grid. A path has at most 100,000.
         ratio: its last point over its first.
         l2: the weight of the ridge term, or one for each point.
 
@@ -151,19 +154,21 @@ def lasso_path(
         batching=batching,
         real=real,
     )
+    options = Options.of(max_steps, history, progress=False)
     fractions, n = None, given.A.shape[1]
     if lams is None:
+        arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
         fractions = arguments.grid(num, ratio, given.dtype)
     else:
         lams = arguments.as_weights("lams", lams)
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
             raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
+        arguments.require_short_path("lams", len(lams), options)
     given = given.replace(l2=arguments.as_weights("l2", l2))
     count = num if lams is None else len(lams)
     if jnp.shape(given.l2) not in ((), (count,)):
         raise ValueError(f"l2 must be a scalar or have shape ({count},), got {jnp.shape(l2)}")
     inputs.enforce(*given.requirements(lams, "lams"))
-    options = Options.of(max_steps, history, progress=False)
     solver, points = as_solver(linear_solver), (lams, fractions)
     solution = lean.first(
         lambda options: jit(solve.path)(given, *points, options, solver), options, (given, points)

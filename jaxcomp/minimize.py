@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxcomp.core import inputs, stopping, variables
 from jaxcomp.core.driver import Options
+from jaxcomp.core.front_door import front_door
 from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.penalty import Penalty, Sum
 from jaxcomp.core.problem import Precision, Problem
@@ -14,8 +15,9 @@ from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.implicit import fixed_point, linear
 from jaxcomp.implicit.rule import frozen
 from jaxcomp.methods.panoc import Panoc
-from jaxcomp.newton.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.newton.near_minimum import NearMinimum
 from jaxcomp.newton.supervisor import Supervisor
+from jaxcomp.newton.verdict import default_tolerance
 from jaxcomp.polyhedral.finish import Tolerance
 from jaxcomp.polyhedral.method import InteriorPoint, choose
 from jaxcomp.polyhedral.rows import with_known_bounds
@@ -32,6 +34,7 @@ from jaxcomp.splitting.stopping import SmallBound
 from jaxcomp.staging import programs
 
 
+@front_door
 def minimize(
     f: Callable[..., Any],
     x0: PyTree,
@@ -171,6 +174,6 @@ def solve_staged(
     loop = driver.run_in_blocks(x0, valid)
     solution = driver.solution(loop)
     x, value, aux = fixed_point.differentiable(
-        problem, solution.x, solution.status, solver, loop.bulk
+        problem, solution.x, solution.status, solver, loop.diagonal
     )
     return solution.replace(x=x, value=value, aux=aux, counts=solution.counts.plus(f=1))

@@ -10,14 +10,16 @@ from jax import Array, lax
 
 from jaxcomp.core import control, inputs, stopping, tree
 from jaxcomp.core.driver import Loop, Options
+from jaxcomp.core.front_door import standard_promotion
 from jaxcomp.core.method import Guided, Method
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.solution import Status
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.methods.panoc import Panoc
-from jaxcomp.newton.near_minimum import NearMinimum, default_tolerance
+from jaxcomp.newton.near_minimum import NearMinimum
 from jaxcomp.newton.supervisor import Supervisor
+from jaxcomp.newton.verdict import default_tolerance
 from jaxcomp.prox.common import in_range, require_penalty
 from jaxcomp.staging import programs
 from jaxcomp.staging.programs import Parts
@@ -177,17 +179,19 @@ def line_search(
         endless = Options.of(2**31, history=False, progress=False)
         return inputs.with_float_scalars(Supervisor(None, chosen, rule, endless))
 
+    @standard_promotion()
     def init(params: PyTree) -> LineSearchState:
         x = inputs.as_variable("params", params)
         shapes = jax.eval_shape(lambda: _begin(driver_for(x).replace(problem=outline), x))
         loop = [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)]
-        unknown = jnp.full((), jnp.inf, tree.real_dtype(x))
-        # No parameters equal NaN, so the first update starts the method.
-        expected = [jnp.full_like(leaf, jnp.nan) for leaf in jax.tree.leaves(x)] + terms
+        # Each leaf is an array of its own, so that the state can be donated.
+        objective, value = (jnp.full((), jnp.inf, tree.real_dtype(x)) for _ in range(2))
+        expected = tree.zeros_like(jax.tree.leaves(x) + terms)
         status = jnp.int32(Status.MAX_STEPS)
         grad = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), params)
-        return LineSearchState(jnp.asarray(False), status, unknown, unknown, grad, expected, loop)
+        return LineSearchState(jnp.asarray(False), status, objective, value, grad, expected, loop)
 
+    @standard_promotion()
     def update(
         updates: PyTree,
         state: Any,
@@ -209,6 +213,7 @@ def line_search(
 
 
 def _ignoring_extras(init: Any, update: Any) -> optax.GradientTransformationExtraArgs:
+    update = standard_promotion()(update)
     return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
@@ -227,7 +232,8 @@ def _iterate(
     driver = driver.replace(problem=problem)
     loop = jax.tree.structure(jax.eval_shape(_begin, driver, x)).unflatten(last.loop)
     unchanged = _equal(last.expected, jax.tree.leaves(x) + terms) & _same_f(problem, loop.state)
-    start = control.when(~unchanged, lambda: _begin(driver, x), loop)
+    has_begun = loop.state.counts.grad > 0
+    start = control.when(~(has_begun & unchanged), lambda: _begin(driver, x), loop)
 
     def unfinished(loop: Loop) -> Array:
         running = (loop.status == stopping.RUNNING) & (loop.num_steps == start.num_steps)
@@ -240,7 +246,8 @@ def _iterate(
     loop = control.while_loop(unfinished, advance, start)
     found, done = loop.state, loop.status != stopping.RUNNING
     usable = (loop.status != Status.NON_FINITE) & (loop.status != Status.INVALID_INPUT)
-    updates = jax.tree.map(_difference, params, tree.where(usable, found.x, x))
+    new = tree.where(usable, found.x, x)
+    updates = jax.tree.map(_difference, params, new, new)
     landed = inputs.as_variable("params", optax.apply_updates(params, updates))
     known = _equal(found.oracle.x, found.x) & usable
     return updates, LineSearchState(
@@ -249,7 +256,7 @@ def _iterate(
         objective=found.value,
         value=jnp.where(known, found.oracle.f, jnp.inf),
         grad=optax.tree.cast_like(jax.tree.map(jnp.conj, found.oracle.grad), last.grad),
-        expected=jax.tree.leaves(landed) + terms,
+        expected=jax.tree.leaves(landed) + list(map(jnp.copy, terms)),
         loop=jax.tree.leaves(loop),
     )
 
@@ -302,19 +309,22 @@ def _through_prox(penalty: Penalty, params: PyTree, updates: PyTree, step: PyTre
     # A warm-up starts from a rate of zero, and a prox needs a positive step.
     step = jax.tree.map(lambda leaf: in_range(jnp.asarray(leaf, tree.real_dtype(x))), step)
     new = shaped_like(v, penalty.prox(v, step))
-    return jax.tree.map(_difference, params, tree.scale(jnp.where(valid, 1, jnp.nan), new))
+    return jax.tree.map(_difference, params, tree.scale(jnp.where(valid, 1, jnp.nan), new), v)
 
 
-def _difference(old: Array, new: Array) -> Array:
-    """new − old, rounded so that adding it to `old` does not pass `new`, which may be a bound.
+def _difference(old: Array, new: Array, pushed: Array) -> Array:
+    """new − old, rounded so that adding it to `old` errs to the inside if `new` is on a bound.
 
-    Where `new` is zero the difference and the sum are both exact.
+    The outside is where a prox found the entry `pushed`, or if it left that alone, beyond
+    `new`. Where `new` is zero the difference and the sum are both exact.
     """
     old = jnp.asarray(old)
-    new = new.astype(old.dtype)
+    new, pushed = new.astype(old.dtype), pushed.astype(old.dtype)
     update = new - old
     if jnp.iscomplexobj(update):
         return update
     fixed = lax.stop_gradient(update)
-    passes = jnp.where(fixed > 0, old + fixed > new, old + fixed < new)
-    return update - jnp.where(passes, fixed - jnp.nextafter(fixed, jnp.zeros_like(fixed)), 0)
+    outward = lax.stop_gradient(jnp.where(pushed == new, fixed, pushed - new))
+    is_outside = jnp.where(outward > 0, old + fixed > new, old + fixed < new)
+    inward = jnp.nextafter(fixed, jnp.where(outward > 0, -jnp.inf, jnp.inf).astype(fixed.dtype))
+    return update + jnp.where(is_outside, inward - fixed, 0)

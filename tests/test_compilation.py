@@ -49,6 +49,47 @@ def test_programs_do_not_grow(name, most, most_when_eager, monkeypatch):
     assert operations(name) <= most_when_eager
 
 
+def distinct_kernels(function, *args):
+    """XLA compiles each of these for about 30 ms, however small it is."""
+    text = re.sub(r", metadata=\{.*?\}", "", jax.jit(function).lower(*args).compile().as_text())
+    bodies = dict(re.findall(r"(?ms)^%(\S+) \([^\n]*\{\n(.*?)^\}", text))
+
+    def anonymous(body):
+        names = {}
+        return re.sub(r"%[\w.-]+", lambda name: str(names.setdefault(name[0], len(names))), body)
+
+    return len(
+        {anonymous(bodies[name]) for name in re.findall(r" fusion\(.*calls=%([\w.-]+)", text)}
+    )
+
+
+def by_minimize(A, b, penalty, **options):
+    return jc.minimize(least_squares, jnp.zeros_like(A[0]), penalty, args=(A, b), **options)
+
+
+def denoise(image, _):
+    return jc.minimize(lambda x: jnp.sum((x - image) ** 2), image, jc.prox.image_variation(0.1))
+
+
+# Each has a shape that reaches all of its stages, such as working sets, and its most kernels.
+DOORS = {
+    "lasso": (lambda A, b: jc.lasso(A, b, 0.1), (301, 5000), 250),
+    "glm": (lambda A, b: jc.glm(jc.losses.logistic, A, b > 0, jc.prox.l1(0.1)), (301, 5000), 440),
+    "minimize": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 200), 220),
+    "few variables": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 20), 210),
+    "programme": (lambda A, b: by_minimize(A, b, jc.prox.simplex()), (50, 20), 270),
+    "image": (denoise, (64, 64), 305),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="each release fuses in its way")
+@pytest.mark.parametrize("name", DOORS)
+def test_front_doors_compile_no_more_kernels(name):
+    solve, shape, most = DOORS[name]
+    assert 0 < distinct_kernels(solve, np.ones(shape, "f"), np.ones(shape[0], "f")) <= most
+
+
 def test_no_call_is_eager_where_arrays_may_be_on_an_accelerator(monkeypatch):
     assert lean.is_eager(jnp.ones(3))
     monkeypatch.setattr(jax.extend.backend, "backends", lambda: {"cpu": None, "cuda": None})

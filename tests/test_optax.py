@@ -256,3 +256,32 @@ def test_extra_arguments_are_ignored(make):
     optimizer, x = make(0.1, jc.prox.l1(1.0)), jnp.array([1.0, -2.0])
     plain = optimizer.update(x, optimizer.init(x), x)[0]
     np.testing.assert_array_equal(optimizer.update(x, optimizer.init(x), x, value=3.0)[0], plain)
+
+
+def test_a_start_outside_a_box_lands_inside_it(rng, dtype):
+    box = jc.prox.box(-0.1, 0.1)
+    params, grad = (3 * rng.normal(size=(2, 1000))).astype(dtype)
+    optimizer = jc.optax.proximal_sgd(0.01, box)
+    updates, _ = optimizer.update(grad, optimizer.init(params), params)
+    landed = optax.apply_updates(params, updates)
+    assert box.value(landed) == 0
+    expected = np.clip(params - 0.01 * grad, -0.1, 0.1)
+    np.testing.assert_allclose(landed, expected, atol=16 * np.finfo(dtype).eps)
+
+
+def test_the_state_of_a_line_search_can_be_donated_and_holds_no_nan():
+    weight = jnp.ones(2)
+    optimizer = jc.optax.line_search(jc.prox.l1(weight))
+
+    def step(x, state):
+        f = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2  # noqa: E731
+        updates, state = optimizer.update(None, state, x, value_fn=f)
+        return optax.apply_updates(x, updates), state
+
+    with jax.debug_nans(True):
+        x, step = jnp.zeros(2), jax.jit(step, donate_argnums=1)
+        state = optimizer.init(x)
+        while not state.done:
+            x, state = step(x, state)
+    np.testing.assert_allclose(x, [2, 0], atol=1e-8)
+    assert not weight.is_deleted()

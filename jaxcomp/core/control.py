@@ -1,7 +1,7 @@
 """Control flow that behaves under `vmap` and `shard_map`."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,29 @@ def repeat(times: int, body: Callable[[T], T], carry: T) -> T:
     """`body`, a fixed number of times. A GPU runs such a loop without waiting for its host."""
     carry = on_mesh(vary_like(carry))
     return lax.scan(lambda now, _: (vary_like(body(now), carry), None), carry, length=times)[0]
+
+
+def repeat_packed(times: int, body: Callable[[T], T], carry: T) -> T:
+    """`repeat`, carrying the scalars of each dtype as one vector: a GPU has a kernel for each."""
+    leaves, structure = jax.tree.flatten(on_mesh(vary_like(carry)))
+    groups: dict[str, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if leaf.ndim == 0:
+            groups.setdefault(leaf.dtype.name, []).append(index)
+
+    def pack(value: T) -> tuple[list[Any], dict[str, Array]]:
+        parts = jax.tree.leaves(on_mesh(vary_like(value, leaves)))
+        vectors = {name: tree.stack(parts[i] for i in group) for name, group in groups.items()}
+        return [part if part.ndim else None for part in parts], vectors
+
+    def unpack(packed: tuple[list[Any], dict[str, Array]]) -> T:
+        parts = list(packed[0])
+        for name, group in groups.items():
+            for place, index in enumerate(group):
+                parts[index] = packed[1][name][place]
+        return structure.unflatten(parts)
+
+    return unpack(repeat(times, lambda now: pack(body(unpack(now))), pack(carry)))
 
 
 def opaque(x: T) -> T:

@@ -16,6 +16,7 @@ from jaxcomp.core.tree import PyTree
 
 # Doubling crosses the whole range of float64 in about half as many trials.
 _MAX_REJECTIONS = 4096
+_LONGEST_HISTORY = 10**7  # 560 MB in float64. A program that lacks the memory may wait for ever.
 # A GPU waits about 10 µs for its host at each test for the end, so it takes trials in blocks. A
 # block may waste some, which is not worth it if reading the problem's data takes longer than that.
 _BLOCK, _BLOCK_ENTRIES = 8, 2**23
@@ -42,6 +43,11 @@ class Options(Struct):
         if inputs.is_traced(max_steps) and not history:
             inputs.require_scalars(max_steps=max_steps)
             return Options(max_steps.astype(np.int32), None, bool(progress))
+        if history and inputs.as_count("max_steps", max_steps) > _LONGEST_HISTORY:
+            raise ValueError(
+                f"max_steps must be at most {_LONGEST_HISTORY:,} with history=True, which keeps "
+                f"room for every step; got {max_steps:,}"
+            )
         limit = min(inputs.as_count("max_steps", max_steps), np.iinfo(np.int32).max)
         return Options(np.int32(limit), limit if history else None, bool(progress))
 
@@ -79,13 +85,17 @@ class Driver(Struct):
 
     def begin(self, x0: PyTree, valid: Array) -> Loop:
         """The solve before its first trial. It has already ended if `valid` is false."""
-        state = self.method.init(self.problem, x0)
+        state = self.first_state(x0)
         check = self.rule.init(self.problem, state)
         zero = jnp.int32(0)
         status = self._status(state, check, zero, zero)
         status = jnp.where(valid, status, jnp.int32(Status.INVALID_INPUT))
         history = empty_history(self.options.history_length, state.L.dtype)
         return Loop(state, check, status, zero, zero, history)
+
+    def first_state(self, x0: PyTree) -> Any:
+        """The method's state at the start."""
+        return self.method.init(self.problem, x0)
 
     def trial(self, state: Any) -> Any:
         """The method's state after one more trial."""
@@ -102,7 +112,7 @@ class Driver(Struct):
 
         def block() -> Loop:
             with jax.named_scope("trial_steps"):
-                return control.repeat(
+                return control.repeat_packed(
                     _BLOCK, lambda now: tree.where(now.status == RUNNING, advance(now), now), loop
                 )
 
@@ -126,12 +136,16 @@ class Driver(Struct):
         history = record(loop.history, loop.num_steps, in_history, entry)
         return loop.replace(state=state, check=check, status=status, history=history)
 
+    def final_status(self, loop: Loop) -> Array:
+        """The status of a finished solve, with what the rule knows of how it ended."""
+        return self.rule.explain(self.problem, loop.state, loop.check, loop.status)
+
     def solution(self, loop: Loop) -> Solution:
         """What a finished solve reports."""
         return Solution(
             x=loop.state.x,
             value=loop.state.value,
-            status=loop.status,
+            status=self.final_status(loop),
             residual=loop.check.residual,
             num_steps=loop.num_steps,
             counts=tree.add(loop.state.counts, loop.check.counts),

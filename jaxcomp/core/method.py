@@ -87,6 +87,10 @@ class Backtracking(Method):
 class Guided(Backtracking):
     """A method that can use the Newton steps which `minimize` computes between its trials."""
 
+    def prepare(self, problem: Problem, x0: PyTree) -> Any:
+        """`init`, for a caller that begins with a Newton step, which measures L anyway."""
+        raise NotImplementedError
+
     def trial(self, problem: Problem, state: Any) -> Any:
         """`step`, for a caller that supplies the Newton steps."""
         return self.step(problem, state)
@@ -104,22 +108,42 @@ class Guided(Backtracking):
         raise NotImplementedError
 
 
-def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
-    """The fields of `State` at `x0`, which is first moved into the domain of Ψ if need be."""
+def arrive(problem: Problem, x0: PyTree) -> dict[str, Any]:
+    """The fields of `State` at `x0`, which is first moved into the domain of Ψ if need be.
+
+    L is not measured, and the residual is the largest number, or NaN if f has failed.
+    """
     x0 = inputs.as_variable("x0", x0)
     outside = (problem.psi(x0) == jnp.inf) & tree.all_finite(x0)
     x = control.when(outside, lambda: problem.prox(x0, tree.epsilon(x0)), x0)
     point = problem.evaluate(x)
+    zero = jnp.zeros_like(point.f)
+    return {
+        "x": x,
+        "value": point.f + problem.psi(x),
+        "residual": zero + jnp.where(tree.all_finite(point), jnp.finfo(zero.dtype).max, jnp.nan),
+        "rounding": zero,
+        "oracle": point,
+        "L": zero + 1,
+        "accepted": jnp.asarray(True),
+        "counts": Counts.zero().plus(f=1, grad=1, prox=outside),
+    }
+
+
+def start(problem: Problem, x0: PyTree, L0: Scalar | None) -> dict[str, Any]:
+    """The same with L and the residual."""
+    fields = arrive(problem, x0)
+    x, point = fields["x"], fields["oracle"]
     # The first residual uses the measured L: at an L0 far too small, any point looks optimal.
     L = line_search.estimate_lipschitz(problem, point)
     T = problem.descend(x, point.grad, 1 / L)
-    residual = L * problem.metric.norm(tree.sub(x, T))
-    finite, calls = tree.all_finite(point), 1 + len(line_search.probe_distances(x))
+    residual = jnp.where(tree.all_finite(point), L * problem.metric.norm(tree.sub(x, T)), jnp.nan)
+    probes = len(line_search.probe_distances(x))
     return {
-        **fields_at(problem, x, point.f, jnp.where(finite, residual, jnp.nan), point, L),
+        **fields,
+        **fields_at(problem, x, point.f, residual, point, L),
         "L": L if L0 is None else jnp.asarray(L0).astype(L.dtype),
-        "accepted": jnp.asarray(True),
-        "counts": Counts.zero().plus(f=calls, grad=calls, prox=1 + jnp.int32(outside)),
+        "counts": fields["counts"].plus(f=probes, grad=probes, prox=1),
     }
 
 

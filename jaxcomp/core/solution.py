@@ -207,4 +207,4 @@ def warn_if_unconverged(name: str, status: Array) -> None:
     if failures:
         advice = " ".join(failure.advice for failure in failures)
         message = f"jaxcomp.{name} ended with {describe_statuses(status)}. {advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -59,7 +59,7 @@ def _tangents(problem: Problem, tangents: Problem, found: Found, output: Any) ->
     face = Face.of(jacobian, steps, diagonal, x)
 
     def matvec(u: PyTree) -> PyTree:
-        return tree.split(face.times(hessian, tree.join(u, x))[0])
+        return tree.split(face.times(hessian, tree.join(u, x)))
 
     rhs = tree.split(face.in_units(jacobian(tree.sub(dp, tree.multiply(dg, steps)))))
     u = solve_symmetric(matvec, rule.masked(ok, rhs), solver or ConjugateGradient(), problem)

@@ -10,6 +10,7 @@ from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.linalg import cg
 
 Matvec = Callable[[PyTree], PyTree]
 LinearSolver = Callable[[Matvec, PyTree], PyTree]
@@ -23,7 +24,7 @@ class ConjugateGradient(Checked):
 
     Args:
         tol: the residual to reach, relative to the right-hand side; `None` picks by dtype.
-        max_steps: the limit on iterations; `None` is ten times the size, plus 100.
+        max_steps: the limit on iterations; `None` is ten times the size, plus 100,000.
     """
 
     tol: Scalar | None = None
@@ -45,16 +46,16 @@ class ConjugateGradient(Checked):
         """
         eps = tree.epsilon(b)
         tol = jnp.asarray(eps**0.85 if self.tol is None else self.tol, tree.real_dtype(b))
-        limit = min(10 * tree.size(b) + 100, 2**30) if self.max_steps is None else self.max_steps
+        # With rounding, the condition number sets the count of steps more than the size does.
+        limit = min(10 * tree.size(b) + 10**5, 2**30) if self.max_steps is None else self.max_steps
 
         def attempt(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
             phase, rhs, x = carry
             flat = jnp.where(phase == 3, 100 * eps**2, jnp.full_like(tol, 4 * eps))
-            run = _iterate(matvec, rhs, tol, limit, flat)
-            z = run.best_x
+            z, residual, singular = _iterate(matvec, rhs, tol, limit, flat)
             # What the second run leaves in the null space keeps the third from finishing.
-            good = run.best <= jnp.where(phase == 0, tol, jnp.maximum(tol, eps**0.5))
-            more = jnp.where(phase == 0, ~good & run.singular, good)
+            good = residual <= jnp.where(phase == 0, tol, jnp.maximum(tol, eps**0.5))
+            more = jnp.where(phase == 0, ~good & singular, good)
             image = control.when(more & (phase != 1), lambda: matvec(tree.where(good, z, b)), z)
 
             direction = tree.scale(1 / tree.max_abs(z), z)
@@ -69,79 +70,45 @@ class ConjugateGradient(Checked):
         return control.while_loop(lambda carry: carry[0] < 4, attempt, (jnp.int32(0), b, b))[2]
 
 
-class _Run(Struct):
-    """Conjugate gradients on a right-hand side of norm one."""
+class _Best(Struct):
+    """The iterate with the least residual, and the largest curvature seen, which estimates ‖S‖."""
 
     x: PyTree
-    r: PyTree  # the residual
-    p: PyTree  # the direction
-    rr: Array  # ‖r‖²
-    best: Array  # the smallest ‖r‖ so far
-    best_x: PyTree  # where that was
-    largest: Array  # the largest curvature seen, which estimates ‖S‖
-    singular: Array  # whether the last direction had no curvature
-    steps: Array
+    residual: Array
+    largest: Array
 
 
-def _iterate(matvec: Matvec, b: PyTree, tol: Array, limit: int, flat: Array) -> _Run:
-    """Run until the curvature along a direction is at most `flat` times the largest."""
-    # In units of its largest entry first, a tiny cotangent cannot underflow when squared.
+def _iterate(
+    matvec: Matvec, b: PyTree, tol: Array, limit: int, flat: Array
+) -> tuple[PyTree, Array, Array]:
+    """Run until the curvature along a direction is at most `flat` times the largest.
+
+    Returns the best x, its residual relative to b, and whether there was such a direction.
+    """
+    # In units of its largest entry, a tiny cotangent cannot underflow when squared.
     peak = tree.max_abs(b)
     b = tree.scale(1 / jnp.where(peak > 0, peak, 1), b)
-    length = tree.norm(b)
-    b = tree.scale(1 / jnp.where(peak > 0, length, 1), b)
 
-    def unfinished(run: _Run) -> Array:
-        return (run.best > tol) & ~run.singular & (run.steps < limit) & jnp.isfinite(run.rr)
+    def quadratic(largest: Array | float) -> cg.Quadratic:
+        return cg.Quadratic(matvec, lambda curvature, _: abs(curvature) > flat * largest)
 
-    def advance(run: _Run) -> _Run:
-        q = matvec(run.p)
-        pq, pp = tree.inner(run.p, q), tree.inner(run.p, run.p)
-        largest = jnp.maximum(run.largest, abs(pq) / pp)
-        singular = abs(pq) / pp <= flat * largest
-        alpha = jnp.where(singular, 0, run.rr / pq)
-        x, r = tree.add_scaled(run.x, alpha, run.p), tree.add_scaled(run.r, -alpha, q)
-        rr = tree.inner(r, r)
-        best, best_x = tree.where(
-            jnp.sqrt(rr) < run.best, (jnp.sqrt(rr), x), (run.best, run.best_x)
+    def unfinished(carry: tuple[cg.Run, _Best]) -> Array:
+        run, best = carry
+        is_going = ~run.blocked & (run.products < limit) & jnp.isfinite(run.energy)
+        return (best.residual > tol) & is_going
+
+    def advance(carry: tuple[cg.Run, _Best]) -> tuple[cg.Run, _Best]:
+        run, best = quadratic(carry[1].largest).step(carry[0]), carry[1]
+        residual = jnp.sqrt(run.energy / first.energy)
+        x, residual = tree.where(
+            residual < best.residual, (run.x, residual), (best.x, best.residual)
         )
-        p = tree.add_scaled(r, rr / run.rr, run.p)
-        return _Run(x, r, p, rr, best, best_x, largest, singular, run.steps + 1)
+        return run, _Best(x, residual, jnp.maximum(best.largest, abs(run.curvature)))
 
-    zero, rr = tree.zeros_like(b), tree.inner(b, b)
-    first = _Run(zero, b, b, rr, jnp.sqrt(rr), zero, 0 * rr, jnp.asarray(False), jnp.int32(0))
-    run = control.while_loop(unfinished, advance, first)
-    return run.replace(best_x=tree.scale(peak * length, run.best_x))
-
-
-def least_squares(forward: Matvec, adjoint: Matvec, b: PyTree, rank: Array) -> PyTree:
-    """The x of least norm that minimises ‖forward(x) − b‖, or NaN; by Hestenes and Stiefel's CGLS.
-
-    `rank` bounds both the rank and the squared Frobenius norm, as a count of unit columns does.
-    """
-    eps, s = tree.epsilon(b), adjoint(b)
-    bb, ss = tree.inner(b, b), tree.inner(s, s)
-
-    def is_solved(r: PyTree, ss: Array) -> Array:
-        rr = tree.inner(r, r)
-        return (rr <= eps**2 * bb) | (ss <= 4 * eps**2 * rank.astype(rr.dtype) * rr)
-
-    def unfinished(carry: tuple[PyTree, ...]) -> Array:
-        _, r, _, ss, steps = carry
-        return ~is_solved(r, ss) & (steps // 100 <= rank) & jnp.isfinite(ss)
-
-    def step(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        x, r, p, ss, steps = carry
-        q = forward(p)
-        alpha = ss / tree.inner(q, q)
-        x, r = tree.add_scaled(x, alpha, p), tree.add_scaled(r, -alpha, q)
-        s = adjoint(r)
-        new = tree.inner(s, s)
-        return x, r, tree.add_scaled(s, new / ss, p), new, steps + 1
-
-    first: tuple[PyTree, ...] = (tree.zeros_like(s), b, s, ss, jnp.int32(0))
-    x, r, _, ss, _ = control.while_loop(unfinished, step, first)
-    return tree.scale(jnp.where(is_solved(r, ss), jnp.ones_like(ss), jnp.nan), x)
+    first = quadratic(0).start(b)
+    best = _Best(first.x, jnp.sign(first.energy), first.curvature)
+    run, best = control.while_loop(unfinished, advance, (first, best))
+    return tree.scale(peak, best.x), best.residual, run.blocked
 
 
 class _Function(Struct):

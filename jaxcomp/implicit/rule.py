@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcomp.core import control, tree
+from jaxcomp.core.front_door import standard_promotion
 from jaxcomp.core.solution import Status
 from jaxcomp.core.tree import PyTree
 
@@ -62,7 +63,8 @@ def with_tangents(primal: Callable[..., PyTree], rule: Callable[..., PyTree]) ->
     def differentiate(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         parameters, found = primals
         output = function(parameters, found)
-        with jax.default_matmul_precision("highest"):  # for products in users' own rules
+        # The precision is for products in users' own rules.
+        with jax.default_matmul_precision("highest"), standard_promotion():
             return output, rule(parameters, tangents[0], found, output)
 
     return function

@@ -6,7 +6,7 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
-from jaxcomp.implicit.linear import Matvec
+from jaxcomp.linalg.jacobians import Product
 
 
 class _Run(Struct):
@@ -32,7 +32,7 @@ class _Run(Struct):
     steps: Array
 
 
-def minres(matvec: Matvec, precondition: Matvec, b: PyTree, tol: Array, limit: int) -> PyTree:
+def minres(matvec: Product, precondition: Product, b: PyTree, tol: Array, limit: int) -> PyTree:
     """An x at which the residual is `tol` of b, or the last if the iterations end before that.
 
     The system may be singular if it has a solution. `precondition` must be positive definite.

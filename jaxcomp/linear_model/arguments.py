@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import inputs
+from jaxcomp.core.driver import Options
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.solution import Status
 from jaxcomp.core.struct import Struct, static
@@ -21,6 +22,9 @@ from jaxcomp.operators.matrix_free import Function, LinearOperator
 from jaxcomp.operators.real import of_real_unknowns, stacked
 from jaxcomp.operators.sparse import Sparse
 from jaxcomp.staging import programs
+
+_MOST_POINTS = 100_000
+_MOST_ENTRIES = 10**8  # in the histories of a path; ten times what the defaults need
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 _jit = functools.cache(jax.jit)
@@ -138,13 +142,23 @@ def as_batching(batching: Any) -> str | None:
     return batching
 
 
-def grid(num: Any, ratio: Any, dtype: np.dtype) -> Any:
+def grid(num: int, ratio: Any, dtype: np.dtype) -> Any:
     """`num` fractions that fall geometrically from 1 to `ratio`."""
     inputs.require_scalars(ratio=ratio)
     if inputs.is_traced(ratio) or not 0 < ratio <= 1:
         raise ValueError(f"ratio must be a concrete number in (0, 1], got {ratio}")
-    fractions = float(ratio) ** np.linspace(0, 1, inputs.as_count("num", num, 1))
-    return fractions.astype(jnp.finfo(dtype).dtype)
+    return (float(ratio) ** np.linspace(0, 1, num)).astype(jnp.finfo(dtype).dtype)
+
+
+def require_short_path(name: str, points: int, options: Options) -> None:
+    """A program that cannot get the memory for its results may wait for ever."""
+    if points > _MOST_POINTS:
+        raise ValueError(f"{name} may give a path at most {_MOST_POINTS:,} points, got {points:,}")
+    if points * (options.history_length or 0) > _MOST_ENTRIES:
+        raise ValueError(
+            f"max_steps times the number of points must be at most {_MOST_ENTRIES:,} with "
+            "history=True, which keeps room for every step"
+        )
 
 
 def as_array(name: str, value: Any) -> Array:

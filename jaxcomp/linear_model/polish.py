@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcomp.core import tree
-from jaxcomp.implicit.linear import least_squares
+from jaxcomp.linalg.least_squares import least_squares
 from jaxcomp.linear_model.block_penalty import free_coefficients
 from jaxcomp.linear_model.generalised import Fit, Generalised
 from jaxcomp.linear_model.model import Certificate, Iterate

@@ -15,7 +15,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.implicit.linear import least_squares
+from jaxcomp.linalg.least_squares import least_squares
 from jaxcomp.linear_model import policy
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
@@ -99,7 +99,7 @@ def _together(batch: Batch) -> Array:
     def in_lockstep(can_regroup: bool = True) -> Array:
         widths = (
             policy.group_sizes(batch.size, batch.example().A, batch.own_bytes())
-            if can_regroup
+            if can_regroup and not batch.is_symbolic
             else [batch.size]
         )
         runs = control.vary_like(batch.map(_begin), batch.data)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcomp.core import line_search, tree
-from jaxcomp.core.method import Guided, State, fields_at, settle, start
+from jaxcomp.core.method import Guided, State, arrive, fields_at, settle, start
 from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Point, Problem
 from jaxcomp.core.tree import PyTree
@@ -63,22 +63,32 @@ class EnvelopeState(State):
 class Envelope(Guided):
     """What `Panoc` and `ProxNewton` share."""
 
-    def first_fields(self, problem: Problem, x0: PyTree) -> dict[str, Any]:
-        """The fields of `EnvelopeState` at the start."""
-        common = start(problem, x0, self.L0)
+    def first_state(self, problem: Problem, fields: dict[str, Any]) -> Any:
+        """The method's own state, from the `fields` of an `EnvelopeState`."""
+        raise NotImplementedError
+
+    def init(self, problem: Problem, x0: PyTree) -> Any:
+        state = self._with_fields(problem, start(problem, x0, self.L0))
+        h = _gradient_step(problem, state.oracle, state.L)
+        return state.replace(h=h, counts=state.counts.plus(prox=1))
+
+    def prepare(self, problem: Problem, x0: PyTree) -> Any:
+        return self._with_fields(problem, arrive(problem, x0))
+
+    def _with_fields(self, problem: Problem, common: dict[str, Any]) -> Any:
         x, zero, metric = common["x"], jnp.zeros_like(common["L"]), None
         if problem.metric.diagonal is None:
             metric = Measured.of(problem.penalty, problem.metric.entries(x))
-        return common | {
-            "counts": common["counts"].plus(prox=1),
+        own = {
             "metric": metric,
-            "h": _gradient_step(problem, common["oracle"], common["L"]),
+            "h": tree.zeros_like(x),
             "tau": zero,
             "slack": zero,
             "change": zero,
             "newton": tree.zeros_like(x),
             "newton_trials": jnp.int32(0),
         }
+        return self.first_state(problem, common | own)
 
     def adopt(self, problem: Problem, state: Any, newton: Newton, height: Array) -> Any:
         diagonal = newton.scales.diagonal

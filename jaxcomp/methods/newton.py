@@ -1,5 +1,7 @@
 """The proximal Newton method: the paper's gradient method with the Hessian for B."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,8 @@ from jaxcomp.core import control, tree
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.tree import PyTree
 from jaxcomp.methods.envelope import Envelope, EnvelopeState
-from jaxcomp.newton.step import Newton, Request, first_diagonal, newton_step
+from jaxcomp.newton.step import Newton, Request, newton_step
+from jaxcomp.newton.verdict import default_tolerance
 
 _BUDGET = 500  # Hessian products in a `step` outside `minimize`
 
@@ -44,17 +47,15 @@ class ProxNewton(Envelope):
     [-3999.0, 2.0]
     """
 
-    def init(self, problem: Problem, x0: PyTree) -> ProxNewtonState:
-        fields = self.first_fields(problem, x0)
-        diagonal = first_diagonal(problem, fields["x"])
+    def first_state(self, problem: Problem, fields: dict[str, Any]) -> ProxNewtonState:
+        diagonal = problem.metric.entries(fields["x"])
         return ProxNewtonState(**fields, stale=jnp.asarray(True), diagonal=diagonal)
 
     def step(self, problem: Problem, state: ProxNewtonState) -> ProxNewtonState:
         def renewed() -> ProxNewtonState:
             zero, work = jnp.zeros_like(state.value), state.counts.grad + state.counts.hessian
-            request = Request(
-                state.x, state.value, zero, zero, state.diagonal, jnp.int32(_BUDGET), work
-            )
+            tol = zero + default_tolerance(state.x)
+            request = Request(state.x, state.value, zero, tol, state.diagonal, (_BUDGET,) * 2, work)
             step = newton_step(problem, request)
             counted = state.replace(counts=tree.add(state.counts, step.counts))
             return self.adopt(problem, counted, step, request.height)

@@ -1,6 +1,7 @@
 """Quasi-Newton steps on the gradient mapping, and Newton steps while those gain more."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +10,7 @@ from jaxcomp.core import inputs, tree
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.core.tree import PyTree, Scalar
+from jaxcomp.core.tree import Scalar
 from jaxcomp.methods.envelope import Envelope, EnvelopeState, where_nonzero
 from jaxcomp.methods.lbfgs import Memory, Step
 from jaxcomp.newton import hessian
@@ -18,7 +19,7 @@ from jaxcomp.newton.step import Newton
 # The quasi-Newton steps between two Newton steps: this many for each trial that the last one cost,
 _RUN_PER_COST = 4
 _RUN = 16, 100  # within these bounds, and the most if the Hessian is not formed.
-_FEW = 16  # variables, for which a Newton step is so cheap that it comes first
+_FEW = 16  # variables, for which Newton steps are so cheap that they come first
 _BRISK = 30  # A run in which the gains fell by this factor is on its way, and another follows.
 
 
@@ -43,6 +44,7 @@ class Schedule(Struct):
         """The schedule after a trial that ended in `state`."""
         gain = jnp.where(state.accepted, -state.change, 0)
         won = was_newton & state.accepted & (gain > self.rate * self.cost.astype(gain.dtype))
+        won &= (self.rate != 0) | (tree.real_size(state.x) <= _FEW)
         rate = jnp.where(was_newton, self.rate, self.rate + (gain - self.rate) / 8)
         # The rate also falls while x stands still.
         brisk = (gain != 0) & (self.wait == 1) & (rate > 0) & (_BRISK * rate < self.last_rate)
@@ -88,8 +90,7 @@ class Panoc(Envelope):
         inputs.as_count("memory", self.memory, minimum=1)
         return super().requirements()
 
-    def init(self, problem: Problem, x0: PyTree) -> PanocState:
-        fields = self.first_fields(problem, x0)
+    def first_state(self, problem: Problem, fields: dict[str, Any]) -> PanocState:
         zero, rate = jnp.int32(0), jnp.zeros_like(fields["L"])
         schedule = Schedule(zero, zero, zero, rate, rate)
         memory = Memory.empty(fields["x"], self.memory)
@@ -124,7 +125,8 @@ class Panoc(Envelope):
         self, problem: Problem, state: PanocState, newton: Newton, height: Array
     ) -> PanocState:
         dense, rate = hessian.is_dense(problem, state.x), state.schedule.rate
-        run = jnp.clip(_RUN_PER_COST * newton.cost, _RUN[not dense], _RUN[1])
+        cost = newton.cost(problem)
+        run = jnp.clip(_RUN_PER_COST * cost, _RUN[not dense], _RUN[1])
         last_rate = jnp.where((state.schedule.cost > 0) | dense, rate, jnp.inf)
         state = super().adopt(problem, state, newton, height)
-        return state.replace(schedule=Schedule(run, run, newton.cost, rate, last_rate))
+        return state.replace(schedule=Schedule(run, run, cost, rate, last_rate))

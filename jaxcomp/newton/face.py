@@ -28,14 +28,12 @@ class Face:
     Attributes:
         jacobian: products with J.
         steps: t, for each coordinate.
-        bend: the curvature of Ψ itself, in units of 1/t.
         units: the change in each coordinate that counts as 1.
         sample: an irregular move along the piece, with entries of about 1 in those units.
     """
 
     jacobian: Product
     steps: PyTree
-    bend: Array
     units: PyTree
     sample: PyTree
 
@@ -47,19 +45,11 @@ class Face:
             lambda noise, leaf: jnp.zeros_like(leaf) + noise - 0.5, tree.scatter_pattern(x), x
         )
         free = tree.divide(jacobian(tree.multiply(probe, root)), root)
+        # The curvature of Ψ itself, in units of 1/t.
         bend = lax.stop_gradient(tree.inner(free, tree.sub(probe, free)) / tree.inner(free, free))
         bend = jnp.where(bend > 16 * tree.epsilon(x), jnp.minimum(bend, 1), 0)
         units = jax.tree.map(lambda t, d: lax.rsqrt(d + bend / t), steps, diagonal)
-        return Face(jacobian, steps, bend, units, free)
-
-    def inverse(self, diagonal: PyTree) -> PyTree:
-        """The reciprocals of K's diagonal, if H's were `diagonal`."""
-        return jax.tree.map(
-            lambda t, d, unit: 1 / ((d + self.bend / t) * unit * unit),
-            self.steps,
-            diagonal,
-            self.units,
-        )
+        return Face(jacobian, steps, units, free)
 
     def norm(self, x: PyTree) -> Array:
         """‖x‖ in these units."""
@@ -73,13 +63,12 @@ class Face:
         """The right-hand side for J·h, where h is t times a gradient."""
         return tree.multiply(tree.divide(h, self.steps), self.units)
 
-    def times(self, hessian: Product, u: PyTree) -> tuple[PyTree, PyTree, PyTree]:
-        """K·u, and on the way the move J·u and H times it."""
+    def times(self, hessian: Product, u: PyTree, stiffness: float = 0) -> PyTree:
+        """K·u, plus `stiffness` times (I − J)·u, which keeps K regular across the piece."""
         move = self.move(u)
-        turn = hessian(move)
         held = tree.sub(tree.multiply(u, self.units), move)
-        image = self.jacobian(tree.add(held, tree.multiply(turn, self.steps)))
-        return self.in_units(image), move, turn
+        image = self.jacobian(tree.add(held, tree.multiply(hessian(move), self.steps)))
+        return self.in_units(tree.add_scaled(image, stiffness, held) if stiffness else image)
 
 
 def forward_point(x: PyTree, move: PyTree) -> PyTree:

@@ -7,26 +7,50 @@ from jax import Array, lax
 from jaxcomp.core import control, tree
 from jaxcomp.core.method import State
 from jaxcomp.core.problem import Problem
+from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
+from jaxcomp.newton.evidence import Evidence
 from jaxcomp.newton.step import Newton
+from jaxcomp.newton.verdict import FAR, Origin
 
 _FAR = 1000
 
 
-def signs(
-    problem: Problem, state: State, newton: Newton, suspect: Array, large: Array, terms: Array
-) -> Array:
-    """Which of the three `_rays` show that there is no minimum, among those that are `suspect`.
+class Signs(Struct):
+    """Which of the three `_rays` lead lower, and the values of f that looking took."""
 
-    A far point may be higher by its rounding, if φ at x is a sum of `terms` of that size.
-    """
-    ceiling = state.value + _FAR * tree.epsilon(state.x) * terms * (jnp.arange(3) == 1)
+    found: Array
+    values: Array
+
+    @property
+    def levels_off(self) -> Array:
+        """Whether φ nears a lowest value that it never reaches."""
+        return jnp.any(self.found[1:])
+
+
+def signs(
+    problem: Problem, state: State, evidence: Evidence, origin: Origin, seen_before: Array
+) -> Signs:
+    """Look along each ray if x has grown far, or its steps are long and gain little."""
+    request, newton = evidence.request, evidence.newton
+    faded = jnp.minimum(newton.gain, abs(state.value)) <= request.tol * request.height
+    suspect = tree.stack(
+        [
+            origin.is_far(problem.metric.norm(state.x)),
+            evidence.is_long & faded,
+            evidence.is_long & (newton.gain <= newton.allowed),
+        ]
+    )
+    # In float32 a loss that cancels is soon mere noise, most of all at the farthest point.
+    noise = jnp.where(seen_before, 32 * _FAR * tree.epsilon(state.x) * request.height, 0)
+    ceiling = state.value + jnp.where(jnp.arange(3) == 1, noise, 0)
 
     def look() -> Array:
-        points = _rays(problem, state.x, newton, large)
+        points = _rays(problem, state.x, newton, FAR**0.5 * origin.norm)
         return suspect & _are_lower(problem, state.x, ceiling, points, newton.scales.diagonal)
 
-    return control.when(jnp.any(suspect), look, jnp.zeros(3, bool))
+    found = control.when(jnp.any(suspect), look, jnp.zeros(3, bool))
+    return Signs(found, jnp.where(jnp.any(suspect), jnp.int32(3), jnp.int32(0)))
 
 
 def _rays(problem: Problem, x: PyTree, newton: Newton, large: Array) -> PyTree:

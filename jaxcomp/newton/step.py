@@ -17,14 +17,15 @@ from jaxcomp.core.metric import Measured
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts
 from jaxcomp.core.struct import Struct
-from jaxcomp.core.tree import PyTree, matmul
+from jaxcomp.core.tree import PyTree
 from jaxcomp.linalg import jacobians
 from jaxcomp.linalg.jacobians import Product
-from jaxcomp.newton import hessian, krylov
+from jaxcomp.newton import on_face, verdict
 from jaxcomp.newton.face import Face, forward_point
-from jaxcomp.newton.hessian import Hessian, Scales
+from jaxcomp.newton.hessian import Hessian, is_dense
+from jaxcomp.newton.scales import Scales, measure_scales
 
-_FORCING = 3e-3  # the share of the model's residual that may remain
+_MARGIN = 0.9  # the share of L that the curvature along a step may reach
 _MAX_SEARCH = 96  # proxes in a line search: enough to cross float64's exponents and its digits
 
 
@@ -36,7 +37,7 @@ class Request(Struct):
         fall: how far φ has fallen so far.
         tol: the tolerance of the solve.
         diagonal: the last estimate of the Hessian's diagonal.
-        budget: the products after which to give up; 0 only measures the scales.
+        budgets: the products that the step is worth if it shows that x is no minimum, and if not.
         work: the gradients and products of the solve so far.
     """
 
@@ -45,18 +46,13 @@ class Request(Struct):
     fall: Array
     tol: Array
     diagonal: PyTree
-    budget: Array
+    budgets: tuple[Array | int, Array | int]
     work: Array
 
     @property
     def height(self) -> Array:
         """The size of φ's changes."""
         return abs(self.value) + self.fall
-
-    @property
-    def level(self) -> Array:
-        """What `tol` is relative to."""
-        return level_of(self.value, self.fall, self.tol)
 
 
 class Newton(Struct):
@@ -67,110 +63,95 @@ class Newton(Struct):
         turn: ∇²f(x)·d.
         gain: the fall in φ that the model predicts, half the square of Newton's decrement.
         doubt: what φ may fall, over a distance of ‖x‖, where rounding hides its curvature.
+        is_flat: whether it has next to no curvature in some direction.
         solved: whether d minimises the model.
-        cut: whether a kink cut the last pass short. The next then needs only a rough solve.
         probing: whether the next pass looks for a way off a saddle.
         slope: a subgradient of φ next to x.
         L: f's curvature along the steps that were tried, relative to the measured metric.
-        cost: about the number of first-order trials that would take as long.
+        size: ‖x‖ in that metric.
+        allowed: the gain at which x counts as a minimum.
+        products, proxes: those of the passes.
     """
 
     step: PyTree
     turn: PyTree
     gain: Array
     doubt: Array
+    is_flat: Array
     solved: Array
-    cut: Array
     probing: Array
     slope: PyTree
     L: Array
-    cost: Array
     scales: Scales
-    counts: Counts
+    size: Array
+    allowed: Array
+    products: Array
+    proxes: Array
 
+    @property
+    def is_first(self) -> Array:
+        """Whether no pass has been made yet."""
+        return self.proxes == 0
 
-def level_of(value: Array, fall: Array, tol: Array) -> Array:
-    """|φ|, except that a minimum of zero takes its size from the fall."""
-    return jnp.maximum(abs(value), jnp.sqrt(tol) * fall)
+    @property
+    def counts(self) -> Counts:
+        """All calls of the oracle."""
+        return Counts(jnp.int32(1), jnp.int32(1), self.proxes, self.scales.products + self.products)
 
-
-def small_residual(tol: Array, ratio: Array) -> Array:
-    """A residual, relative to ‖x‖, that can hide no gain of tol·φ, given `ratio` = φ/‖x‖².
-
-    The norms are the measured ones. Where the ratio is small the entries of x cancel, and the
-    condition number is taken to be up to 64 times its reciprocal.
-    """
-    return jnp.sqrt(tol) / 8 * jnp.fmin(ratio, 1)
-
-
-def first_diagonal(problem: Problem, x: PyTree) -> PyTree:
-    """The estimate of the diagonal before any is measured."""
-    return problem.metric.entries(x)
+    def cost(self, problem: Problem) -> Array:
+        """About the number of first-order trials that would take as long."""
+        # Columns come in batches, which take about a quarter of the time.
+        measuring = self.scales.products // (4 if is_dense(problem, self.step) else 1)
+        return 2 + measuring + self.products + self.proxes // 4
 
 
 def newton_step(problem: Problem, request: Request) -> Newton:
     """Measure the scales at `request.x`, and minimise the model there."""
-    x = request.x
-    H = Hessian.at(problem, x)
-    scales = H.scales(request.diagonal, request.work)
+    H = Hessian.at(problem, request.x)
+    scales = measure_scales(H, request.diagonal, request.work)
     problem = problem.replace(metric=Measured.of(problem.penalty, scales.diagonal))
-    zero, zeros = jnp.zeros_like(request.value), tree.zeros_like(x)
-    counts = Counts.zero().plus(f=1, grad=1, hessian=scales.products)
-    # Columns come in batches, which take about a quarter of the time.
-    cost = 2 + scales.products // (1 if H.matrix is None else 4)
-    no = jnp.asarray(False)
-    first = Newton(
-        step=zeros,
-        turn=zeros,
-        gain=zero,
-        doubt=zero,
-        solved=no,
-        cut=no,
-        probing=no,
-        slope=H.gradient,
-        L=zero + 2,
-        cost=cost,
-        scales=scales,
-        counts=counts,
-    )
-    limit = counts.hessian + request.budget
+    zero, zeros = jnp.zeros_like(request.value), tree.zeros_like(request.x)
+    no, none = jnp.asarray(False), jnp.int32(0)
+    size = tree.norm(tree.multiply(request.x, jax.tree.map(jnp.sqrt, scales.diagonal)))
+    # Where the curvature vanishes at the minimum, the model predicts as little as half.
+    allowed = verdict.allowed_error(request.tol, request.value, size, request.fall) / 2
+    known = scales, size, allowed
+    first = Newton(zeros, zeros, zero, zero, no, no, no, zeros, zero + 2, *known, none, none)
 
     def unfinished(now: Newton) -> Array:
-        return (~now.solved | now.probing) & (now.counts.hessian < limit) & jnp.isfinite(now.gain)
+        budget = jnp.where(now.gain > now.allowed, *request.budgets)
+        may_go_on = (now.products < budget) | now.is_first
+        return ((~now.solved & may_go_on) | now.probing) & jnp.isfinite(now.gain + now.L)
 
-    def improve(now: Newton) -> Newton:
-        new = _improve(problem, H, request, now, limit - now.counts.hessian)
-        return new.replace(slope=tree.where(now.counts.prox == 0, new.slope, now.slope))
-
-    return lax.stop_gradient(control.while_loop(unfinished, improve, first))
+    return lax.stop_gradient(
+        control.while_loop(unfinished, lambda now: _improve(problem, H, request, now), first)
+    )
 
 
-def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: Array) -> Newton:
-    """One pass: a gradient step on the model, a solve on its piece, and the line search."""
+def _improve(problem: Problem, H: Hessian, request: Request, now: Newton) -> Newton:
+    """One pass: a gradient step h on the model, a solve on its piece, and the line search."""
     x, metric, L = H.x, problem.metric, now.L
     steps = jax.tree.map(lambda b: 1 / (L * b), metric.entries(x))
     y, G = tree.add(x, now.step), tree.add(H.gradient, now.turn)
     v = forward_point(y, tree.scale(-1, tree.multiply(G, steps)))
     z, jacobian, shrinkage = _linearize_prox(problem, v, 1 / L)
     h = tree.sub(z, y)
-    Hh = H.times(h)
+    Hh, square = H.times(h), metric.squared_norm(h)
+    slope = tree.where(now.is_first, tree.sub(Hh, tree.divide(h, steps)), now.slope)
+
     face = Face.of(jacobian, steps, now.scales.diagonal, x)
     push = jacobian(tree.multiply(tree.add(G, Hh), steps))
-    rhs = tree.scale(-1, face.in_units(tree.add(push, shrinkage)))
-
-    system = _system(H, face, request, now, tree.norm(face.in_units(shrinkage)))
-    curvature = tree.inner(h, Hh) / metric.squared_norm(h)
-    # Products never reach variables whose slope is exactly zero, as a symmetric start leaves some.
-    # A last pass gives them a slight one, only to see whether φ curves downwards there.
-    idle = jax.tree.map(lambda r, s: jnp.where(r == 0, s, 0), rhs, face.sample)
-    rhs = tree.where(now.probing, tree.scale(tree.epsilon(x) * system.kick, idle), rhs)
-    found = krylov.solve(system, rhs, jnp.where(curvature > 0.9 * L, 0, left))
-    p, Hp = tree.add(h, found.move), tree.add(Hh, found.turn)
+    task = _task(H, face, request, now, tree.scale(-1, tree.add(push, shrinkage)), shrinkage)
+    curvature = tree.inner(h, Hh) / square
+    first_gain = L * square / 2
+    limits = tree.scale(~(curvature > _MARGIN * L), _limits(request, now, first_gain))
+    found = on_face.solve(task, limits, now.probing)
+    p = tree.add(h, face.move(found.u))
+    Hp = H.times(p)
 
     # The envelope is convex along p, and below the model, only if L bounds the curvature.
     curvature = jnp.fmax(curvature, tree.inner(p, Hp) / metric.squared_norm(p))
-    valid = ~(curvature > 0.9 * L)
-    weights = tree.sub(tree.divide(p, steps), Hp)
+    valid = ~(curvature > _MARGIN * L)
 
     def mapping(tau: Array) -> PyTree:
         """t times the model's gradient mapping at y + τ·p."""
@@ -178,55 +159,76 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton, left: 
         v = tree.sub(point, pull)
         return _above_rounding(tree.add(pull, tree.sub(v, problem.prox(v, 1 / L))), v)
 
-    gain = found.gain + L * metric.squared_norm(h) / 2
-    tau, rest, proxes = _line_search(mapping, weights, 2 * gain, h)
-    tau = jnp.where(valid & (found.unbounded | ~now.probing), tau, 0)
-    slope = tree.sub(Hh, tree.divide(h, steps))
-    reference = tree.where(now.counts.prox == 0, slope, now.slope)
-    remaining = tree.norm(face.in_units(rest))
-    small = remaining <= jnp.maximum(
-        system.enough, 4 * _FORCING * tree.norm(tree.multiply(reference, face.units))
-    )
-    done = (found.solved & (small | (remaining <= tree.norm(found.residual) * 2))) | found.unbounded
-    # At a minimum, rounding alone can point off the piece. The search then stops short of a trifle.
-    trifle = (tau > 0) & (remaining == 0) & (gain <= request.tol * request.level)
-    solved, total = ((tau == 1) | trifle) & done & ~now.cut, now.gain + tau * (2 - tau) * gain
-    probing = solved & (total <= request.tol * request.level) & (tree.max_abs(idle) > 0)
-    probing &= ~now.probing & (H.matrix is None)
+    gain = found.gain + first_gain
+    tau, rest, proxes = _line_search(mapping, tree.sub(tree.divide(p, steps), Hp), 2 * gain, h)
+    tau = jnp.where(valid, tau, 0)
+    total = now.gain + tau * (2 - tau) * gain
+
+    # At a minimum rounding alone can point off the piece, so a kink may cut what gains nothing.
+    is_whole = (tau == 1) | (valid & (now.gain + gain <= now.allowed))
+    # A prox may round more coarsely than `_is_level` allows. Another pass then finds nothing.
+    is_idle = ~now.is_first & (64 * gain <= now.allowed)
+    is_level = _is_level(task, found, rest, slope, total) | is_idle
+    solved = (is_whole & (found.unbounded | (found.solved & is_level))) | (now.probing & valid)
+    # Eigenvectors have shown any saddle already.
+    may_be_saddle = solved & (total <= now.allowed) & (H.matrix is None)
     return now.replace(
         step=tree.add_scaled(now.step, tau, p),
         turn=tree.add_scaled(now.turn, tau, Hp),
         gain=total,
-        doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * face.norm(x), 0)),
-        solved=solved | now.probing,
-        probing=probing,
-        cut=(tau < 1) & valid & (H.matrix is None),
+        doubt=jnp.maximum(now.doubt, jnp.where(tau == 1, found.flat_slope * task.radius, 0)),
+        is_flat=now.is_flat | found.is_flat,
+        solved=solved,
+        probing=jnp.where(now.probing, ~valid, may_be_saddle),
         slope=slope,
         L=jnp.where(valid, L, 2 * curvature),
-        cost=now.cost + 1 + found.products + proxes // 4,
-        counts=now.counts.plus(hessian=1 + found.products, prox=1 + proxes),
+        products=now.products + 2 + found.products,
+        proxes=now.proxes + 1 + proxes,
     )
 
 
-def _system(H: Hessian, face: Face, request: Request, now: Newton, pull: Array) -> krylov.System:
-    """The linear system on `face`, and how far to solve it. `pull` is the size of Ψ's slope."""
-    x, eps, size = H.x, tree.epsilon(H.x), face.norm(H.x)
+def _limits(request: Request, now: Newton, first_gain: Array) -> tuple[Array, Array]:
+    """What is left of the budgets. The gradient step alone may have shown that x is no minimum."""
+    gaining, proving = (budget - now.products for budget in request.budgets)
+    proving = jnp.where(now.gain + first_gain > now.allowed, gaining, proving)
+    # The harder the problem has been, the longer the search for a saddle.
+    return tree.where(now.probing, (8 + request.work // 32,) * 2, (gaining, proving))
+
+
+def _is_level(
+    task: on_face.Task, found: on_face.Found, rest: PyTree, slope: PyTree, gain: Array
+) -> Array:
+    """Whether the model's gradient mapping `rest` shows no slope off the piece either."""
+    first = tree.norm(tree.multiply(slope, task.face.units))
+    small = jnp.maximum(task.enough(gain), 2 * found.residual + 8 * on_face.FORCING * first)
+    return tree.norm(task.face.in_units(rest)) <= small + 2 * tree.epsilon(rest) * task.radius
+
+
+def _task(
+    H: Hessian, face: Face, request: Request, now: Newton, h: PyTree, shrinkage: PyTree
+) -> on_face.Task:
+    """The system for the gradient step `h` along `face`, of which `shrinkage` is Ψ's part."""
+    eps, size, reach = tree.epsilon(H.x), face.norm(H.x), jnp.sqrt(request.height)
     # A gradient is a sum of terms of about this size, and their rounding has no direction.
-    terms = jnp.fmin(jnp.sqrt(abs(request.value)) + pull, request.height / size / eps**0.5)
-    spread = tree.norm(tree.multiply(x, jax.tree.map(jnp.sqrt, now.scales.bulk)))
-    cancellation = jnp.fmin(1, jnp.minimum(jnp.sqrt(request.level), spread) / size)
-    forcing = jnp.where(now.probing, _FORCING, jnp.where(now.cut, 0.3, _FORCING) * cancellation)
-    return krylov.System(
-        times=lambda u: face.times(H.times, u),
-        matrix=None if H.matrix is None else _face_matrix(face, H.matrix, x),
-        weights=face.inverse(now.scales.bulk),
-        sizes=tree.divide(now.scales.sizes, face.units),
-        share=jnp.sqrt(request.tol) / 16 * jnp.minimum(1, cancellation * tree.real_size(x) ** 0.5),
-        noise=jnp.where(now.probing, jnp.inf, 4 * eps * terms),
-        forcing=jnp.maximum(forcing, 100 * eps),
-        enough=jnp.where(now.probing, 0, size * small_residual(request.tol, cancellation**2)),
-        kick=_first_positive(jnp.minimum(size, jnp.sqrt(request.height)), size) / 16,
+    terms = jnp.sqrt(abs(request.value)) + tree.norm(face.in_units(shrinkage))
+    terms = jnp.fmin(terms, request.height / size / eps**0.5)
+    radius = _first_positive(size, reach)
+    return on_face.Task(
+        H=H,
+        face=face,
+        rhs=face.in_units(h),
+        radius=radius,
+        allowed=now.allowed,
+        least=verdict.least_curvature(request.tol, request.work),
+        noise=4 * eps * terms,
+        concave=jnp.sqrt(jnp.maximum(request.tol, eps)),
+        kick=_first_positive(jnp.minimum(radius, reach), radius) / 4,
     )
+
+
+def _first_positive(first: Array, second: Array) -> Array:
+    """The first that is positive, or else 1."""
+    return jnp.where(first > 0, first, jnp.where(second > 0, second, 1))
 
 
 def _linearize_prox(problem: Problem, v: PyTree, length: Array) -> tuple[PyTree, Product, PyTree]:
@@ -253,16 +255,6 @@ def _linearize_prox(problem: Problem, v: PyTree, length: Array) -> tuple[PyTree,
 
     z = prox((v, one))
     return z, jacobian, jacobian(tree.sub(v, z))
-
-
-def _face_matrix(face: Face, matrix: Array, x: PyTree) -> Array:
-    """K from the dense Hessian."""
-    restore = tree.ravel(x)[1]
-
-    def times(v: PyTree) -> PyTree:
-        return restore(matmul(matrix, tree.ravel(v)[0]))
-
-    return hessian.as_matrix(lambda u: face.times(times, u)[0], x, len(matrix))
 
 
 def _line_search(
@@ -296,8 +288,3 @@ def _above_rounding(h: PyTree, x: PyTree) -> PyTree:
     """`h`, with zeros for the entries that the rounding of `x` could explain."""
     eps = tree.epsilon(x)
     return jax.tree.map(lambda h, x: jnp.where(abs(h) > 2 * eps * abs(x), h, 0), h, x)
-
-
-def _first_positive(first: Array, second: Array) -> Array:
-    """The first that is positive, or else 1."""
-    return jnp.where(first > 0, first, jnp.where(second > 0, second, 1))

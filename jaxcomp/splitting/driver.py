@@ -8,7 +8,7 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.method import Method
-from jaxcomp.core.solution import Counts, Status
+from jaxcomp.core.solution import Counts
 from jaxcomp.core.stopping import RUNNING, UNDECIDED
 from jaxcomp.core.tree import PyTree
 from jaxcomp.newton import hessian
@@ -99,7 +99,7 @@ class SplitDriver(Driver):
         state = self._with_residuals(state.replace(point=point, units=units, counts=counts))
         updated = self.rule.update(split, state, check, loop.num_steps)
         check = tree.where(is_first | (state.by_admm & state.accepted), updated, check)
-        check = self.rule.verdict(split, state, check, H)
+        check = self.rule.examine(split, state, check, H)
         loop = self.noted(loop, state, check, loop.num_steps > 0)
 
         lost = loop.rejections >= _REJECTIONS
@@ -121,12 +121,6 @@ class SplitDriver(Driver):
             )
 
         return control.when((loop.status == RUNNING) & state.by_admm, after_admm, loop)
-
-    def final_status(self, loop: Loop) -> Array:
-        """A solve that reaches the limit while it polishes its answer has converged."""
-        passed = (loop.status == Status.MAX_STEPS.value) & loop.check.memo.passed
-        passed &= self.rule.can_show(loop.state, loop.check)
-        return jnp.where(passed, Status.CONVERGED.value, loop.status)
 
     def _with_residuals(self, state: SplitState) -> SplitState:
         tol = self.rule.tolerance(state)

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, matmul
-from jaxcomp.linalg import banded
+from jaxcomp.linalg import banded, cg
 from jaxcomp.linalg.jacobians import Product
 from jaxcomp.newton import hessian
 from jaxcomp.newton.hessian import Hessian
@@ -60,12 +60,14 @@ class Inverse:
 
 
 class Run(Struct):
-    """Conjugate gradients on ½⟨M·d, d⟩ + ⟨gradient, d⟩, which has fallen by `gain`."""
+    """A minimisation of ½⟨M·d, d⟩ + ⟨gradient, d⟩, which has fallen by `gain`.
+
+    `energy` is the residual's product with its preconditioned self, as a share of the first.
+    """
 
     d: PyTree
     residual: PyTree
-    direction: PyTree
-    energy: Array  # the residual's product with its preconditioned self
+    energy: Array
     gain: Array
     solved: Array
     is_indefinite: Array
@@ -107,52 +109,32 @@ class System:
         return Inverse(lambda r: tree.multiply(r, inverse), jnp.asarray(False), 0)
 
     def solve(self, inverse: Inverse, gradient: PyTree, limit: int, is_enough: Product) -> Run:
-        """Minimise the quadratic until `is_enough(run)`, with at most `limit` products.
-
-        The function sees `energy` as a share of the first.
-        """
+        """Minimise the quadratic until `is_enough(run)`, with at most `limit` products."""
         peak = tree.max_abs(tree.divide(gradient, roots(self.D)))
         peak = jnp.where(peak > 0, peak, 1)  # In this unit no square leaves the dtype's range.
-        b = tree.scale(-1 / peak, gradient)
-        z = inverse.times(b)
-        energy, eps = tree.inner(b, z), tree.epsilon(b)
-
-        def unscaled(run: Run) -> Run:
-            d, residual = tree.scale(peak, (run.d, run.residual))
-            gain, share = run.gain * peak * peak, run.energy / energy
-            return run.replace(d=d, residual=residual, gain=gain, energy=share)
-
-        def advance(run: Run) -> Run:
-            image = self.times(run.direction)
-            curvature = tree.inner(run.direction, image)
-            square = tree.inner(run.direction, tree.multiply(run.direction, self.D))
-            is_indefinite = ~(curvature > -(eps**0.5) * square)
-            curvature = jnp.maximum(abs(curvature), self.damping * square)
-            alpha = jnp.where(is_indefinite, 0, run.energy / curvature)
-            residual = tree.add_scaled(run.residual, -alpha, image)
-            z = inverse.times(residual)
-            new = tree.inner(residual, z)
-            run = Run(
-                d=tree.add_scaled(run.d, alpha, run.direction),
-                residual=residual,
-                direction=tree.add_scaled(z, new / run.energy, run.direction),
-                energy=new,
-                gain=run.gain + alpha * run.energy / 2,
-                solved=run.solved,
-                is_indefinite=is_indefinite,
-                products=run.products + 1,
-            )
-            return run.replace(solved=(new <= eps**2 * energy) | is_enough(unscaled(run)))
-
-        zeros, none = tree.zeros_like(b), jnp.int32(0)
-        first = Run(zeros, b, z, energy, 0 * energy, energy == 0, inverse.is_indefinite, none)
-        return unscaled(
-            control.while_loop(
-                lambda run: ~run.solved & ~run.is_indefinite & (run.products < limit),
-                advance,
-                first,
-            )
+        eps = tree.epsilon(gradient)
+        quadratic = cg.Quadratic(
+            times=self.times,
+            # Where f is flat, a little downward curvature may be rounding.
+            is_curved=lambda curvature, _: curvature > -(eps**0.5),
+            precondition=inverse.times,
+            square=lambda d: tree.inner(d, tree.multiply(d, self.D)),
+            least=self.damping,
         )
+        first = quadratic.start(tree.scale(-1 / peak, gradient))
+
+        def report(run: cg.Run) -> Run:
+            d, residual = tree.scale(peak, (run.x, run.residual))
+            share, gain = run.energy / first.energy, run.gain * peak * peak
+            is_indefinite = inverse.is_indefinite | run.blocked
+            found = Run(d, residual, share, gain, first.energy == 0, is_indefinite, run.products)
+            is_solved = (share <= eps**2) | ((run.products > 0) & is_enough(found))
+            return found.replace(solved=found.solved | is_solved)
+
+        def has_ended(run: cg.Run) -> Array:
+            return report(run).solved | inverse.is_indefinite | (run.products >= limit)
+
+        return report(quadratic.finish(first, has_ended))
 
     def _dense(self) -> Inverse:
         x = self.H.x

@@ -9,6 +9,7 @@ from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.linalg.jacobians import Product
 from jaxcomp.newton.hessian import Hessian
+from jaxcomp.newton.scales import measure_scales
 from jaxcomp.splitting.problem import Iterate, Parts, Split, moduli, roots
 
 _PROBES = 8
@@ -53,7 +54,7 @@ class Units(Struct):
         flat = jnp.maximum(flat, self.flat * jnp.fmin(self.length / length, 1) / 4)
         flat = jnp.where(flat > 0, flat, 1)
         guess = tree.scale(flat, self.shape)
-        scales = H.scales(guess, jnp.int32(0))
+        scales = measure_scales(H, guess, jnp.int32(0))
         D = scales.diagonal
 
         def images(u: PyTree) -> tuple[Parts, Parts]:

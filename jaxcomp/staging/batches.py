@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcomp.core import control
+from jaxcomp.core.front_door import standard_promotion
 from jaxcomp.core.tree import PyTree
 from jaxcomp.staging import native
 
@@ -53,9 +54,27 @@ class Batch(NamedTuple):
         """The `size` members that `pick` takes from an array."""
         return Batch(size, self.is_batched, self._with_own(pick))
 
+    @property
+    def is_symbolic(self) -> bool:
+        """Whether `jax.export` has left the size open. Such a batch cannot be divided up."""
+        return jax.export.is_symbolic_dim(self.size)
+
+    @property
+    def likely_size(self) -> int:
+        """The size to plan for."""
+        return 256 if self.is_symbolic else self.size
+
     def example(self) -> PyTree:
         """The types of one member."""
-        return jax.eval_shape(lambda: self._with_own(lambda leaf: leaf.sum(0, leaf.dtype)))
+
+        def one(leaf: Array) -> Array:
+            # A sharded axis cannot be indexed, and random keys cannot be added.
+            if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+                data, kind = jax.random.key_data(leaf), jax.random.key_impl(leaf)
+                return jax.random.wrap_key_data(one(data), impl=kind)
+            return leaf.sum(0, leaf.dtype)
+
+        return jax.eval_shape(lambda: self._with_own(one))
 
     def own_bytes(self) -> int:
         """The size of what one member does not share."""
@@ -163,6 +182,7 @@ def batched(
     function = jax.custom_batching.custom_vmap(single)
 
     def mapped(size: int, is_batched: PyTree) -> Callable[[Any], T]:
+        @standard_promotion()
         def run(data: PyTree) -> T:
             batch = Batch(size, is_batched, data)
             return many(batch) if size else _blank(0, jax.eval_shape(single, batch.example()), 0)

@@ -39,7 +39,7 @@ def while_loop(
         return control.while_loop(condition, functools.partial(body, data[0]), data[1])
 
     def together(batch: Batch) -> T:
-        if jax.export.is_symbolic_dim(batch.size) or control.is_sharded(batch.data):
+        if batch.is_symbolic or control.is_sharded(batch.data):
             return batch.map(alone)
 
         def within(limit: int) -> T:

@@ -73,6 +73,10 @@ def test_no_block_of_steps_waits_for_the_host(name, device):
         assert found and all(body.cost.seconds > 0 and body.cost.waits == 0 for body in found)
 
 
+def test_a_trial_takes_few_kernels_on_an_H100():
+    assert max(body.cost.kernels for body in steps("minimize", "H100", "trial_steps")) <= 30
+
+
 @both_devices
 @pytest.mark.parametrize("isotropic", [True, False])
 def test_a_primal_dual_step_costs_little_more_than_a_bare_one(isotropic, device):

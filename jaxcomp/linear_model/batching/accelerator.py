@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 def solve(batch: Batch, can_regroup: bool = True) -> Result:
     """Solve a batch of tasks, in chunks of at most `policy.WORKING_BYTES` if it `can_regroup`."""
-    if not can_regroup:
+    if not can_regroup or batch.is_symbolic:
         return _Schedule(batch, False).solve(batch)
     task = batch.example()
     loop = jax.eval_shape(lambda task: _Schedule(batch, True).begin(task), task)
@@ -55,7 +55,9 @@ class _Schedule:
             if can_regroup
             else [batch.size]
         )
-        self.rungs = policy.qr_ladder(model, batch.size, can_regroup, _is_warm(batch))
+        self.rungs = policy.qr_ladder(model, batch.likely_size, can_regroup, _is_warm(batch))
+        if batch.is_symbolic:
+            self.rungs = self.rungs[-1:]
         self.slots = self.rungs[-1][1] if self.rungs else 0
 
     def driver(self, task: Task) -> Driver:

@@ -21,7 +21,7 @@ def solve(batch: Batch) -> Result:
     model, matrix = batch.example().model, batch.data.model.A
     one_matrix = not any(jax.tree.leaves(batch.is_batched.model.A))
     if not (isinstance(model, Lasso) and policy.is_small(model)):
-        A = matrix.for_many_solves() if one_matrix and batch.size >= 8 else None
+        A = matrix.for_many_solves() if one_matrix and batch.likely_size >= 8 else None
 
         def alone(task: Task) -> Result:
             return run(task.replace(model=task.model.replace(A=A or task.model.A)), OnCPU)
@@ -29,7 +29,7 @@ def solve(batch: Batch) -> Result:
         return batch.each(alone)
 
     shared = None
-    if one_matrix and policy.repays_gram(model, batch.size):
+    if one_matrix and policy.repays_gram(model, batch.likely_size):
         shared = (matrix.gram(), matrix.by_column().matrix)
 
     def routine(tasks: Task, shared: tuple[Array, Array] | None) -> Result:
