@@ -75,9 +75,9 @@ def denoise(image, _):
 DOORS = {
     "lasso": (lambda A, b: jc.lasso(A, b, 0.1), (301, 5000), 250),
     "glm": (lambda A, b: jc.glm(jc.losses.logistic, A, b > 0, jc.prox.l1(0.1)), (301, 5000), 440),
-    "minimize": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 200), 220),
-    "few variables": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 20), 210),
-    "programme": (lambda A, b: by_minimize(A, b, jc.prox.simplex()), (50, 20), 270),
+    "minimize": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 200), 225),
+    "few variables": (lambda A, b: by_minimize(A, b, jc.prox.l1(0.1)), (50, 20), 220),
+    "programme": (lambda A, b: by_minimize(A, b, jc.prox.simplex()), (50, 20), 280),
     "image": (denoise, (64, 64), 305),
 }
 

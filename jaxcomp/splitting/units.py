@@ -54,7 +54,7 @@ class Units(Struct):
         flat = jnp.maximum(flat, self.flat * jnp.fmin(self.length / length, 1) / 4)
         flat = jnp.where(flat > 0, flat, 1)
         guess = tree.scale(flat, self.shape)
-        scales = measure_scales(H, guess, jnp.int32(0))
+        scales = measure_scales(H, guess, work=jnp.int32(1))
         D = scales.diagonal
 
         def images(u: PyTree) -> tuple[Parts, Parts]:
