@@ -178,8 +178,9 @@ class SmallBound(StoppingRule):
         return jnp.asarray(self.atol, tol.dtype) + error
 
     def _allowed(self, state: SplitState, memo: Memo) -> Array:
-        """The same, or if that is more, what it costs to round x and y."""
-        rounding = verdict.rounding_error(state.residuals.size + state.residuals.force) ** 2
+        """The same, or if that is more, what it costs to round x and y, or to evaluate φ there."""
+        blur = verdict.rounding_error(state.residuals.size + state.residuals.force)
+        rounding = blur * jnp.maximum(blur, jnp.sqrt(self._height(state)) / 32)
         is_possible = self.tolerance(state) >= tree.epsilon(state.x)
         return jnp.maximum(self._asked(state, memo), jnp.where(is_possible, rounding, 0))
 
