@@ -168,6 +168,8 @@ def _describe_rules(traced: Traced, example: tuple[Any, ...]) -> tuple[Hashable,
         for candidate in candidates:
             try:
                 jaxpr, captured, _ = _trace(candidate, example, traced)
+            except jax.errors.UnexpectedTracerError as error:  # Later releases notice it here.
+                raise TypeError(_LEAKED) from error
             except Exception:  # A rule may refuse in any way that it likes.
                 continue
             keys.append((_describe(jaxpr).key, tuple(map(_value, captured))))
