@@ -43,12 +43,12 @@ class Options(Struct):
         if inputs.is_traced(max_steps) and not history:
             inputs.require_scalars(max_steps=max_steps)
             return Options(max_steps.astype(np.int32), None, bool(progress))
-        if history and inputs.as_count("max_steps", max_steps) > _LONGEST_HISTORY:
+        limit = min(inputs.as_count("max_steps", max_steps), np.iinfo(np.int32).max)
+        if history and limit > _LONGEST_HISTORY:
             raise ValueError(
                 f"max_steps must be at most {_LONGEST_HISTORY:,} with history=True, which keeps "
                 f"room for every step; got {max_steps:,}"
             )
-        limit = min(inputs.as_count("max_steps", max_steps), np.iinfo(np.int32).max)
         return Options(np.int32(limit), limit if history else None, bool(progress))
 
 

@@ -36,13 +36,13 @@ def solve_sum(
     y0 = control.vary_like(tuple(map(inputs.as_multiplier, multipliers, split.apply(x0))), x0)
     driver = SplitDriver(split, Splitting(), rule, options)
     loop = driver.run((x0, y0), valid)
-    state, status = loop.state, driver.final_status(loop)
+    state, plain = loop.state, driver.solution(loop)
     rho = jax.tree.map(jnp.maximum, state.weights.rho, state.units.rho)
-    at, ok = state.point, has_derivative(status)
+    at, ok = state.point, has_derivative(plain.status)
     tol = rule.tolerance(state)
     found = derivative.Found(at.x, at.z, at.y, state.value, ok, tol, state.units.D, rho, solver)
     x, _, y, value, aux = derivative.differentiable(problem, found)
-    plain = driver.solution(loop).replace(x=x, value=value, status=status, aux=aux)
+    plain = plain.replace(x=x, value=value, aux=aux)
     return SumSolution(**vars(plain), multipliers=y)
 
 
