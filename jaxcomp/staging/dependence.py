@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxcomp.staging.traced import inputs_of, unwrapped
+from jaxcomp.staging.jaxprs import inputs_of, unwrapped
 
 _CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 _COPIES = {"copy", "convert_element_type", "reshard", "sharding_constraint", "pvary"}
