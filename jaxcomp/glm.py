@@ -78,11 +78,11 @@ def glm(
     (True, 2.0)
     """
     options = Options.of(max_steps, history, progress)
-    request, jit = _request(
+    request = _request(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
     if request.has_gap:
-        solution = _by_engine(jit(solve_glm.single), request)
+        solution = _by_engine(solve_glm.single, request)
     else:
         solution = _by_minimize(request, None, None)
     request.data.explain(solution.status)
@@ -130,7 +130,7 @@ def glm_path(
     if not sums.is_sum(penalty):
         require_penalty("penalty", penalty)
     options, fractions = Options.of(max_steps, history, progress=False), None
-    request, jit = _request(
+    request = _request(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
     if scales is not None:
@@ -147,7 +147,7 @@ def glm_path(
         arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
         fractions = arguments.grid(num, ratio, request.data.dtype)
     if request.has_gap:
-        solution = _by_engine(jit(solve_glm.path), request, scales, fractions)
+        solution = _by_engine(solve_glm.path, request, scales, fractions)
     else:
         solution = _by_minimize(request, scales, fractions)
     request.data.explain(solution.status)
@@ -167,12 +167,12 @@ def _request(
     tol: Scalar | None,
     options: Options,
     batching: str | None,
-) -> tuple[Request, arguments.Compiler]:
+) -> Request:
     family, penalty = losses.family_of(loss), Zero() if penalty is None else penalty
     # The intercept of a pair, as the losses take it, follows from the coefficients.
     x0 = x0[0] if isinstance(x0, tuple) and len(x0) == 2 and jnp.ndim(x0[0]) else x0
     x0 = None if x0 is None else arguments.as_weights("x0", x0)
-    data, jit = Data.of(family, X, y, sample_weight, offset, x0, intercept)
+    data = Data.of(family, X, y, sample_weight, offset, x0, intercept)
     if sums.is_sum(penalty):
         penalty = sums.arrange(penalty, np.zeros(data.shape, data.dtype)).penalty
     require_penalty("penalty", penalty)
@@ -182,11 +182,12 @@ def _request(
     tol = arguments.as_tolerance(tol, data.dtype)
     inputs.enforce(inputs.finite_non_negative("tol", tol))
     batching = arguments.as_batching(batching)
-    return Request(data, family, penalty, blocks, x0, tol, options, batching), jit
+    return Request(data, family, penalty, blocks, x0, tol, options, batching)
 
 
-def _by_engine(solve: Callable[..., Any], request: Request, *points: Array | None) -> Any:
+def _by_engine(body: Callable[..., Any], request: Request, *points: Array | None) -> Any:
     assert request.blocks is not None
+    solve = programs.jit(body)
     if request.blocks.has_free():  # A lean program would be compiled in vain.
         return solve(request, *points)
     return lean.first(

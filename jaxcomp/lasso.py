@@ -15,7 +15,7 @@ from jaxcomp.linear_model import arguments, solve
 from jaxcomp.linear_model.by_method import MethodOptions
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 from jaxcomp.operators.real import unstacked
-from jaxcomp.staging import lean
+from jaxcomp.staging import lean, programs
 
 
 @front_door
@@ -79,7 +79,7 @@ def lasso(
     >>> sol.x.round(4).tolist(), round(float(sol.intercept))
     ([1.5], -3028)
     """
-    given, jit = arguments.gather(
+    given = arguments.gather(
         A,
         b,
         l2=l2,
@@ -98,7 +98,7 @@ def lasso(
     options = Options.of(max_steps, history, progress)
     solver = as_solver(linear_solver)
     solution = lean.first(
-        lambda options: jit(solve.single)(given, lam, chosen, options, solver),
+        lambda options: programs.jit(solve.single)(given, lam, chosen, options, solver),
         options,
         (given, lam),
     )
@@ -143,7 +143,7 @@ def lasso_path(
     >>> path.lams.tolist(), path.x.tolist()
     ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
     """
-    given, jit = arguments.gather(
+    given = arguments.gather(
         A,
         b,
         l2=0.0,
@@ -171,7 +171,7 @@ def lasso_path(
     inputs.enforce(*given.requirements(lams, "lams"))
     solver, points = as_solver(linear_solver), (lams, fractions)
     solution = lean.first(
-        lambda options: jit(solve.path)(given, *points, options, solver), options, (given, points)
+        lambda options: programs.jit(solve.path)(given, *points, options, solver), options, (given, points)
     )
     given.explain(solution.status)
     warn_if_unconverged("lasso_path", solution.status)

@@ -12,8 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.linear_model import arguments
-from jaxcomp.staging import lean, native
+from jaxcomp.staging import lean, native, programs
 from tests.common import least_squares, reference_lasso, regression
 
 A, b = regression(50, 200)
@@ -118,23 +117,23 @@ def test_only_a_call_outside_jit_is_eager():
 def test_a_hard_problem_starts_again_in_the_full_program(batched, rng, monkeypatch):
     easy, target = np.float32(rng.normal(size=(2, 30, 100))), np.float32(rng.normal(size=30))
     hard = np.stack([easy[0], easy[0, :, :1] + 0.01 * easy[1]])
-    programs = []
+    were_lean = []
 
-    def spy(body, jit=arguments._jit):
-        return lambda *given: programs.append(given[3].lean) or jit(body)(*given)
+    def spy(body, jit=programs.jit):
+        return lambda *given: were_lean.append(given[3].lean) or jit(body)(*given)
 
     def solve(matrices, lam):
         if batched:
             return jax.vmap(jc.lasso, (0, None, None))(matrices, target, lam)
         return jc.lasso(matrices[1], target, lam)
 
-    monkeypatch.setattr(arguments, "_jit", spy)
+    monkeypatch.setattr(programs, "jit", spy)
     monkeypatch.setattr(lean, "_needed_all", set())
-    assert solve(easy, 1.0).converged.all() and programs == [True]
+    assert solve(easy, 1.0).converged.all() and were_lean == [True]
     first = solve(hard, 0.003)
-    assert first.converged.all() and programs == [True, True, False]
+    assert first.converged.all() and were_lean == [True, True, False]
     assert_allclose(solve(hard, 0.003).x, first.x, rtol=0)
-    assert programs == [True, True, False, False]
+    assert were_lean == [True, True, False, False]
 
 
 def test_the_attribute_makes_one_routine_and_is_safe_to_ignore(monkeypatch):

@@ -6,6 +6,7 @@ import types
 import weakref
 
 import jax
+import jax.extend.backend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -124,12 +125,33 @@ def test_captured_arrays_are_released():
     assert reference() is None
 
 
-def test_old_programs_are_released():
-    first = weakref.ref(programs.compiled(abs, code(lambda x: x + 0)))
-    for n in range(1, 40):
-        programs.compiled(abs, code(functools.partial(jnp.add, n)))
-    gc.collect()
-    assert first() is None
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: nearest(lambda: np.ones(2)),
+        lambda: jc.lasso(A, b, 0.1),
+        pytest.param(
+            lambda: jc.glm(jc.losses.least_squares, A, b, jc.prox.l1(0.1)), marks=pytest.mark.slow
+        ),
+    ],
+    ids=["minimize", "lasso", "glm"],
+)
+def test_programs_for_old_shapes_are_released(solve):
+    def solvers():
+        gc.collect()
+        alive = jax.extend.backend.get_backend().live_executables()
+        return sum(" while(" in each.hlo_modules()[0].to_string() for each in alive)
+
+    def use_other_shapes():
+        for size in range(32):
+            jax.eval_shape(programs.jit(jnp.negative), np.zeros(size))
+
+    use_other_shapes()
+    before = solvers()
+    solve()
+    assert solvers() > before
+    use_other_shapes()
+    assert solvers() == before
 
 
 def test_scipy_matrices_and_dot_algorithms_are_accepted():

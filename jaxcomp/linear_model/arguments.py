@@ -1,8 +1,6 @@
 """What callers pass to the lasso, checked and put into one form."""
 
-import functools
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,13 +19,9 @@ from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.matrix_free import Function, LinearOperator
 from jaxcomp.operators.real import of_real_unknowns, stacked
 from jaxcomp.operators.sparse import Sparse
-from jaxcomp.staging import programs
 
 _MOST_POINTS = 100_000
 _MOST_ENTRIES = 10**8  # in the histories of a path; ten times what the defaults need
-
-Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
-_jit = functools.cache(jax.jit)
 
 
 class Arguments(Struct):
@@ -75,8 +69,8 @@ def gather(
     tol: Any,
     batching: str | None,
     real: bool = False,
-) -> tuple[Arguments, Compiler]:
-    """The checked arguments, and the `jit` to compile a solver for them with."""
+) -> Arguments:
+    """The checked arguments."""
     b, x0 = as_array("b", b), None if x0 is None else as_array("x0", x0)
     if b.ndim != 1:
         raise ValueError(f"b must be a vector, got shape {b.shape}; use jax.vmap for several")
@@ -85,7 +79,7 @@ def gather(
             raise TypeError(f"{name} must be True or False, got {flag!r}")
     if real and intercept:
         raise ValueError("real=True takes no intercept: take the means off b and A's columns")
-    operator, dtype, compiler = as_operator("A", A, b, x0, real=real)
+    operator, dtype = as_operator("A", A, b, x0, real=real)
     m, n = operator.shape[0] // (1 + real), operator.shape[1]
     if b.shape != (m,):
         raise ValueError(f"b must have shape ({m},) to match A's {m} rows, got {b.shape}")
@@ -102,14 +96,13 @@ def gather(
         as_tolerance(tol, dtype),
         as_batching(batching),
     )
-    given = Arguments(operator, b, l2, x0, tol, dtype, bool(positive), bool(intercept), batching)
-    return given, compiler
+    return Arguments(operator, b, l2, x0, tol, dtype, bool(positive), bool(intercept), batching)
 
 
 def as_operator(
     name: str, A: Any, y: Array, x0: Array | None, y_counts: bool = True, real: bool = False
-) -> tuple[Operator, np.dtype, Compiler]:
-    """The matrix called `name`, the type to compute in, and the `jit` to compile a solver with.
+) -> tuple[Operator, np.dtype]:
+    """The matrix called `name`, and the type to compute in.
 
     The type of the target `y` counts towards the precision if `y_counts`, or if A is a function.
     For `real` unknowns, the matrix has its imaginary part as further rows.
@@ -120,12 +113,11 @@ def as_operator(
         A = LinearOperator(A, len(x0) if x0.ndim else 1)
     if isinstance(A, LinearOperator):
         dtype = _common_dtype(real, y, *jax.tree.leaves(inputs.as_arrays(A.args)))
-        function = Function.of(of_real_unknowns(A) if real else A, y, dtype)
-        return function, dtype, functools.partial(programs.compiled, code=function.traced.code)
+        return Function.of(of_real_unknowns(A) if real else A, y, dtype), dtype
     operator, entries = _as_matrix(name, A)
     counts = y_counts or not jnp.issubdtype(entries.dtype, jnp.inexact)
     dtype = _common_dtype(real, y if counts else entries, entries)
-    return of_real_unknowns(operator) if real else operator, dtype, _jit
+    return of_real_unknowns(operator) if real else operator, dtype
 
 
 def as_tolerance(tol: Any, dtype: np.dtype) -> Scalar:

@@ -40,15 +40,15 @@ class Data(Struct):
     @staticmethod
     def of(
         family: Family, X: Any, y: Any, sample_weight: Any, offset: Any, x0: Any, intercept: Any
-    ) -> tuple["Data", arguments.Compiler]:
-        """The checked data, and the `jit` to compile a solver for it with."""
+    ) -> "Data":
+        """The checked data."""
         y = arguments.as_array("y", y)
         if y.ndim not in (1, 2) or 0 in y.shape[1:]:
             raise ValueError(f"y must have shape (samples,) or (samples, outputs), got {y.shape}")
         if jnp.iscomplexobj(y):
             raise TypeError("y must be real; jaxcomp.lasso takes complex data")
         # As in the losses, X sets the precision. An operator has none but that of its arguments.
-        A, dtype, compiler = arguments.as_operator("X", X, y, x0, y_counts=False)
+        A, dtype = arguments.as_operator("X", X, y, x0, y_counts=False)
         if dtype.kind == "c":
             raise TypeError("X must be real; jaxcomp.lasso takes complex data")
         m, n = A.shape
@@ -63,7 +63,7 @@ class Data(Struct):
         offset = _optional("offset", offset, [(), (m,), (m, *outputs)])
         data = Data(A, y, sample_weight, offset, (n, *outputs), dtype, bool(intercept))
         inputs.enforce(*data.requirements(family))
-        return data, compiler
+        return data
 
     @property
     def outputs(self) -> int:

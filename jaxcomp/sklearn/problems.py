@@ -15,6 +15,7 @@ from jaxcomp.operators.base import Operator
 from jaxcomp.prox.groups import LabelledGroups
 from jaxcomp.sklearn import base
 from jaxcomp.sklearn.design import Design, centred
+from jaxcomp.staging import programs
 
 
 class Fits(NamedTuple):
@@ -111,7 +112,7 @@ class Generalised:
 
 
 # Under `jit` the solvers leave warnings to their caller, and compute no field that goes unused.
-@functools.partial(jax.jit, static_argnames="positive")
+@functools.partial(programs.jit, static_argnames=("positive",))
 def _lasso(A: Operator, b: Array, lam: Array, l2: Array, x0: Array, **options: Any) -> Any:
     def one(b: Array, x0: Array) -> tuple[Array, ...]:
         found = lasso(A, b, lam, l2=l2, x0=x0, **options)
@@ -120,7 +121,7 @@ def _lasso(A: Operator, b: Array, lam: Array, l2: Array, x0: Array, **options: A
     return jax.vmap(one)(b, x0) if len(b) > 1 else tuple(v[None] for v in one(b[0], x0[0]))
 
 
-@functools.partial(jax.jit, static_argnames="positive")
+@functools.partial(programs.jit, static_argnames=("positive",))
 def _lasso_path(A: Operator, b: Array, lams: Array, l2: Array, **options: Any) -> Any:
     found = lasso_path(A, b, lams, l2=l2, **options)
     return found.x, found.gap, found.num_steps, found.status
@@ -131,7 +132,7 @@ def _correlations(A: Operator, b: Array, x: Array) -> Array:
     return A.adjoint(b - A.forward(x))
 
 
-@functools.partial(jax.jit, static_argnames=("loss", "positive", "intercept"))
+@functools.partial(programs.jit, static_argnames=("loss", "positive", "intercept"))
 def _glm(
     A: Operator, y: Array, weights: Weights, x0: Any, scales: Any, *, loss: Any, **options: Any
 ) -> Any:

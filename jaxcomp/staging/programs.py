@@ -1,12 +1,12 @@
-"""Compiled solvers for problems that hold users' functions.
+"""The compiled solvers, of which only the latest are kept.
 
-Such a function is traced in every call, so no change in what it reads goes unseen. The arrays that
+A user's function is traced in every call, so no change in what it reads goes unseen. The arrays that
 it captures become arguments: they can be differentiated, and new ones compile nothing.
 """
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
@@ -18,6 +18,8 @@ from jaxcomp.core.problem import Problem, shaped_like
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import PyTree, Scalar
 from jaxcomp.staging.traced import Traced
+
+T = TypeVar("T")
 
 
 class Parts:
@@ -40,11 +42,30 @@ class Parts:
         return _has_users_code(self.structure) or any(other is not None for other in self.others)
 
 
+def jit(solver: Callable[..., T], static_argnames: tuple[str, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, but old programs are let go.
+
+    JAX keeps thousands. Each takes tens of megabytes and hundreds of memory maps, and Linux allows
+    a process 65,530 maps.
+    """
+
+    def call(*args: Any, **options: Any) -> T:
+        # The structure holds the code of users' functions.
+        leaves, structure = jax.tree.flatten((args, options))
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return compiled(solver, static_argnames, (structure, shapes))(*args, **options)
+
+    return call
+
+
 @functools.lru_cache(maxsize=32)
-def compiled(solver: Callable[..., Any], code: Hashable) -> Callable[..., Any]:
-    """`solver` under `jit`, for users' functions with this `code`. Old ones are let go."""
+def compiled(
+    solver: Callable[..., Any], static_argnames: tuple[str, ...], kind: Hashable
+) -> Callable[..., Any]:
+    """`solver` under a `jax.jit` that serves only one `kind` of arguments."""
     # JAX's caches are keyed weakly on the function, so it has to be a new object.
-    return jax.jit(functools.wraps(solver)(functools.partial(solver)))
+    fresh = functools.wraps(solver)(functools.partial(solver))
+    return jax.jit(fresh, static_argnames=static_argnames)
 
 
 def run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -> Any:
@@ -76,7 +97,7 @@ def _run(solver: Callable[..., Any], problem: Problem, x0: PyTree, *rest: Any) -
         problem = problem.replace(f=function, args=args, penalty=own)
         return _run(solver, problem, control.vary_over(x0, axes), *rest)
     problem = problem.replace(f=_call, args=(f, smooth.arrays), penalty=penalty, has_aux=True)
-    return compiled(solver, jax.tree.structure(problem))(problem, x0, *rest)
+    return jit(solver)(problem, x0, *rest)
 
 
 def _call(x: PyTree, traced: Traced, data: list[Any]) -> Any:

@@ -132,7 +132,7 @@ def test_a_constant_b_is_all_intercept(lam, dtype):
 def centred_in_full(form, A):
     """The centred matrix by both products, its squared column norms, and the means."""
     options = {"l2": 0.0, "positive": False, "x0": None, "tol": None, "batching": None}
-    given, _ = arguments.gather(FORMS[form](A), A[:, 0], intercept=True, **options)
+    given = arguments.gather(FORMS[form](A), A[:, 0], intercept=True, **options)
 
     @jax.jit
     def formed(operator):
