@@ -85,7 +85,7 @@ def glm(
         solution = _by_engine(solve_glm.single, request)
     else:
         solution = _by_minimize(request, None, None)
-    request.data.explain(solution.status)
+    request.data.explain(request.family, solution.status)
     warn_if_unconverged("glm", solution.status)
     return solution
 
@@ -150,7 +150,7 @@ def glm_path(
         solution = _by_engine(solve_glm.path, request, scales, fractions)
     else:
         solution = _by_minimize(request, scales, fractions)
-    request.data.explain(solution.status)
+    request.data.explain(request.family, solution.status)
     warn_if_unconverged("glm_path", solution.status)
     return solution
 

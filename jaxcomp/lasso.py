@@ -171,7 +171,9 @@ def lasso_path(
     inputs.enforce(*given.requirements(lams, "lams"))
     solver, points = as_solver(linear_solver), (lams, fractions)
     solution = lean.first(
-        lambda options: programs.jit(solve.path)(given, *points, options, solver), options, (given, points)
+        lambda options: programs.jit(solve.path)(given, *points, options, solver),
+        options,
+        (given, points),
     )
     given.explain(solution.status)
     warn_if_unconverged("lasso_path", solution.status)

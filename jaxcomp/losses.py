@@ -161,10 +161,8 @@ def _evaluate(
 ) -> Array:
     z, y = _scores(params, X, allow_complex), _array("y", y, allow_complex)
     z, target = (jnp.atleast_2d(each.T) for each in (z, _targets(y, z)))
-    if sample_weight is not None and not family.is_residual:
-        # A row without weight must not overflow, which would make its share 0·∞.
-        ignored = _weights(sample_weight, z)[None] == 0
-        z = jnp.where(ignored & (abs(z) > np.log(jnp.finfo(z.dtype).max) / 2), 0, z)
+    if sample_weight is not None and family.may_overflow:
+        z = family.without_overflow(z, target, _weights(sample_weight, z)[None])
     return _mean(family.terms(z, target), sample_weight, family.labels(y), *family.requirements())
 
 

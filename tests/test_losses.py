@@ -120,6 +120,24 @@ def test_poisson_ignores_overflow_in_a_row_without_weight():
     assert value == 1 and gradient.tolist() == [-2, 0]
 
 
+@pytest.mark.parametrize(
+    ("function", "z", "expected"),
+    [
+        (losses.logistic, -1e4, 1e4 - np.log(2)),
+        (losses.squared_hinge, -1e3, 1001**2 - 1),
+        (losses.poisson, -1e4, 1e4 - 1),
+        (losses.poisson, 70.0, np.exp(70)),
+        (losses.gamma, 1e4, 1e4 - 1),
+        (losses.pointwise(lambda z, y: (z - y) ** 2), 1e4, 9999**2 - 1),
+    ],
+)
+def test_the_slope_in_a_weight_of_zero_is_that_rows_loss_less_the_mean(
+    function, z, expected, dtype
+):
+    slope = jax.grad(function, 3)(dtype([0, z]), np.eye(2, dtype=dtype), np.ones(2), dtype([1, 0]))
+    assert_allclose(slope[1], expected, rtol=1e-5)
+
+
 def test_shapes_never_broadcast(loss):
     (w, b), y = problem(loss)
     for argument, call in [

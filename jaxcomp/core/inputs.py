@@ -74,6 +74,23 @@ def enforce(*requirements: Requirement) -> None:
                 raise ValueError(f"{name} must be {description}{shown}")
 
 
+def enforce_in(dtype: np.dtype, *requirements: Requirement) -> None:
+    """The same, and also once the values have underflowed or overflowed in `dtype`."""
+    enforce(*requirements)
+    limits = jnp.finfo(dtype)
+    least, most = np.float64(limits.tiny), np.float64(limits.max)
+
+    def within_range(leaf: Any) -> Any:
+        if not is_readable(leaf):
+            return leaf
+        size = np.abs(np.asarray(leaf))
+        return np.select([size < least, size > most], [0.0, np.inf], np.asarray(leaf))
+
+    for name, value, holds, description in requirements:
+        description += f" in {limits.dtype}, which holds sizes from {least:.0e} to {most:.0e},"
+        enforce(Requirement(name, [*map(within_range, jax.tree.leaves(value))], holds, description))
+
+
 def satisfied(requirements: Iterable[Requirement]) -> Array:
     """Whether all requirements hold, as a traceable boolean."""
     return tree.all_true([jax.tree.map(each.holds, each.value) for each in requirements])

@@ -53,7 +53,7 @@ class Arguments(Struct):
         """Raise if concrete data caused a failure. Checking first would cost a pass over A."""
         if not inputs.is_readable(status) or np.all(np.asarray(status) < Status.NON_FINITE):
             return
-        inputs.enforce(*(inputs.finite(name, getattr(self, name)) for name in ("A", "b")))
+        inputs.enforce_in(self.dtype, inputs.finite("A", self.A), inputs.finite("b", self.b))
         if np.any(np.asarray(status) == Status.INVALID_INPUT) and not self.A.is_valid():
             raise ValueError("A's function must be linear, but it does not map zero to zero")
 

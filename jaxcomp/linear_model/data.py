@@ -80,11 +80,11 @@ class Data(Struct):
             inputs.finite("offset", self.offset),
         ]
 
-    def explain(self, status: Array) -> None:
-        """Raise if a concrete X caused a failure. Checking first would cost a pass over it."""
+    def explain(self, family: Family, status: Array) -> None:
+        """Raise if concrete data caused a failure. Checking first would cost a pass over X."""
         failures = [Status.NON_FINITE, Status.INVALID_INPUT]
         if inputs.is_readable(status) and np.isin(status, failures).any():
-            inputs.enforce(inputs.finite("X", self.A))
+            inputs.enforce_in(self.dtype, inputs.finite("X", self.A), *self.requirements(family))
             if not self.A.is_valid():
                 raise ValueError("X's function must be linear, but it does not map zero to zero")
 
@@ -155,11 +155,10 @@ def loss_and_residual(
     z = each_output(design.A.forward, flatten(params[0]), len(design.y))
     z = z if params[1] is None else z + params[1][:, None]
     z = z if design.offset is None else z + design.offset
+    z = family.without_overflow(z, design.y, design.shares)
 
     def loss(z: Array) -> Array:
-        # A sample without weight must not overflow, which would make its share 0·∞.
-        ignored = (design.shares == 0) & (abs(z) > np.log(jnp.finfo(z.dtype).max) / 2)
-        return jnp.sum(design.shares * family.terms(jnp.where(ignored, 0, z), design.y))
+        return jnp.sum(design.shares * family.terms(z, design.y))
 
     return loss(z), -jax.grad(loss)(z)
 

@@ -3,6 +3,7 @@
 Scores z and targets y have a row for each output and a column for each sample.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -27,12 +28,14 @@ class Family(Checked):
         has_gap: whether that holds and `least` is known.
         is_residual: whether ℓ depends on z − y alone, and so has the units of y.
         may_recede: whether ℓ may near its infimum only as z grows without limit.
+        may_overflow: whether ℓ may grow exponentially.
         is_coupled: whether a sample's outputs share one loss, as in a softmax.
     """
 
     has_gap: ClassVar[bool] = True
     is_residual: ClassVar[bool] = False
     may_recede: ClassVar[bool] = False
+    may_overflow: ClassVar[bool] = False
     is_coupled: ClassVar[bool] = False
 
     def labels(self, y: Any) -> Requirement:
@@ -58,6 +61,18 @@ class Family(Checked):
     def link(self, mean: Array) -> Array:
         """About the best constant score for targets of this mean."""
         return jnp.zeros_like(mean)
+
+    def without_overflow(self, z: Array, y: Array, weights: Array) -> Array:
+        """z, but cut back in a sample without weight whose term would make its share 0·∞.
+
+        Any other such sample keeps its score, on which the derivative in its weight depends.
+        """
+        if not self.may_overflow:
+            return z
+        huge = float(jnp.finfo(z.dtype).max) ** 0.9
+        overflows = (weights == 0) & ~(abs(self.terms(lax.stop_gradient(z), y)) < huge)
+        limit = math.log(huge) / 2
+        return jnp.where(overflows, jnp.clip(z, -limit, limit), z)
 
 
 class LeastSquares(Family):
@@ -124,7 +139,7 @@ class SquaredHinge(Family):
 class Poisson(Family):
     """eᶻ − y·z."""
 
-    may_recede = True
+    may_recede = may_overflow = True
 
     def labels(self, y: Any) -> Requirement:
         return inputs.finite_non_negative("y", y)
@@ -145,6 +160,8 @@ class Poisson(Family):
 
 class Gamma(Family):
     """z + y·e⁻ᶻ, for a mean of eᶻ."""
+
+    may_overflow = True
 
     def labels(self, y: Any) -> Requirement:
         return inputs.positive("y", y)
@@ -193,6 +210,7 @@ class Pointwise(Family):
 
     function: Callable[[Array, Array], Array]
     has_gap = False
+    may_overflow = True
 
     def terms(self, z: Array, y: Array) -> Array:
         def term(z: Array, y: Array) -> Array:

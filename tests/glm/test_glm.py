@@ -152,6 +152,8 @@ def test_new_data_compiles_nothing_and_a_solution_pickles():
         ({"y": 2 * ONES}, ValueError, "y must be between 0 and 1"),
         ({"y": -ONES, "loss": losses.poisson}, ValueError, "y must be finite and non-negative"),
         ({"y": ZEROS, "loss": losses.gamma}, ValueError, "y must be finite and positive"),
+        ({"sample_weight": 1e-50 * ONES}, ValueError, "sample_weight must be .* in float32"),
+        ({"offset": 1e50 * ONES}, ValueError, "offset must be finite in float32"),
         ({"y": ONES / 2, "loss": losses.multinomial}, ValueError, "y must be a whole number"),
         ({"y": np.arange(M) % 2 + 1, "loss": losses.multinomial}, ValueError, "every label from 0"),
         ({"y": ONES[1:]}, ValueError, "y must have a row for each"),
@@ -173,6 +175,16 @@ def test_bad_input_is_named(changes, error, message):
     given = {"loss": losses.logistic, "X": F32(X), "y": y, "penalty": jc.prox.l1(np.ones(N))}
     with pytest.raises(error, match=message):
         jc.glm(**given | {"sample_weight": ONES, "offset": ZEROS} | changes)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:overflow encountered")
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_target_beyond_the_range_of_float32_is_named(x64):
+    X = F32([[0], [1], [2]])
+    for extreme in (1e-50, 1e-40, 1e50):
+        with jax.enable_x64(x64), pytest.raises(ValueError, match=r"^y must be .* in float32"):
+            jc.glm(losses.gamma, X, np.array([1, extreme, 2]))
 
 
 @pytest.mark.parametrize("kind", ["dense", slow("sparse"), slow("operator")])
