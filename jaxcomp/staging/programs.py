@@ -1,7 +1,7 @@
 """The compiled solvers, of which only the latest are kept.
 
-A user's function is traced in every call, so no change in what it reads goes unseen. The arrays that
-it captures become arguments: they can be differentiated, and new ones compile nothing.
+A user's function is traced in every call, so no change in what it reads goes unseen. The arrays
+that it captures become arguments: they can be differentiated, and new ones compile nothing.
 """
 
 import functools
