@@ -3,31 +3,27 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcomp import losses
-from jaxcomp.core import inputs, tree
+from jaxcomp import glm_by_minimize, losses
+from jaxcomp.core import inputs
 from jaxcomp.core.driver import Options
 from jaxcomp.core.front_door import front_door
-from jaxcomp.core.penalty import Penalty, Sum, Zero
-from jaxcomp.core.problem import Problem
-from jaxcomp.core.solution import Solution, Status, warn_if_unconverged
+from jaxcomp.core.penalty import Penalty, Zero
+from jaxcomp.core.solution import warn_if_unconverged
 from jaxcomp.core.tree import Scalar
-from jaxcomp.implicit.rule import frozen
-from jaxcomp.linear_model import arguments, block_penalty, solve_glm
-from jaxcomp.linear_model.block_penalty import BlockPenalty
-from jaxcomp.linear_model.data import Data, Design
+from jaxcomp.linear_model.fit import arguments, arrays
+from jaxcomp.linear_model.fit import glm as body
+from jaxcomp.linear_model.fit.arguments import GLMRequest, Settings
+from jaxcomp.linear_model.fit.data import Data
+from jaxcomp.linear_model.model import convert
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
-from jaxcomp.linear_model.solve_glm import Request
-from jaxcomp.minimize import Settings, solve_staged
 from jaxcomp.newton.verdict import default_tolerance
 from jaxcomp.prox import sums
-from jaxcomp.prox.blocks import PerLeaf
 from jaxcomp.prox.common import require_penalty
-from jaxcomp.staging import lean, programs
+from jaxcomp.staging import programs
 
 
 @front_door
@@ -82,10 +78,10 @@ def glm(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
     if request.has_gap:
-        solution = _by_engine(solve_glm.single, request)
+        solution = _by_engine(body.single, request)
     else:
-        solution = _by_minimize(request, None, None)
-    request.data.explain(request.family, solution.status)
+        solution = glm_by_minimize.solve(request, None, None)
+    request.explain(solution.status)
     warn_if_unconverged("glm", solution.status)
     return solution
 
@@ -134,12 +130,12 @@ def glm_path(
         loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
     )
     if scales is not None:
-        scales = arguments.as_weights("scales", scales)
+        scales = arrays.as_weights("scales", scales)
         if scales.ndim != 1 or scales.size == 0:
             raise ValueError(f"scales must have shape (points,), got {scales.shape}")
         arguments.require_short_path("scales", scales.size, options)
         inputs.enforce(inputs.positive("scales", scales))
-    elif request.blocks is None:
+    elif not request.has_blocks:
         raise ValueError(
             "scales must be given: no least one is known that makes this penalty's x 0"
         )
@@ -147,10 +143,10 @@ def glm_path(
         arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
         fractions = arguments.grid(num, ratio, request.data.dtype)
     if request.has_gap:
-        solution = _by_engine(solve_glm.path, request, scales, fractions)
+        solution = _by_engine(body.path, request, scales, fractions)
     else:
-        solution = _by_minimize(request, scales, fractions)
-    request.data.explain(request.family, solution.status)
+        solution = glm_by_minimize.solve(request, scales, fractions)
+    request.explain(solution.status)
     warn_if_unconverged("glm_path", solution.status)
     return solution
 
@@ -167,87 +163,24 @@ def _request(
     tol: Scalar | None,
     options: Options,
     batching: str | None,
-) -> Request:
+) -> GLMRequest:
     family, penalty = losses.family_of(loss), Zero() if penalty is None else penalty
     # The intercept of a pair, as the losses take it, follows from the coefficients.
     x0 = x0[0] if isinstance(x0, tuple) and len(x0) == 2 and jnp.ndim(x0[0]) else x0
-    x0 = None if x0 is None else arguments.as_weights("x0", x0)
+    x0 = None if x0 is None else arrays.as_weights("x0", x0)
     data = Data.of(family, X, y, sample_weight, offset, x0, intercept)
     if sums.is_sum(penalty):
         penalty = sums.arrange(penalty, np.zeros(data.shape, data.dtype)).penalty
     require_penalty("penalty", penalty)
-    blocks = BlockPenalty.of(penalty)
-    if tol is None and (blocks is None or not family.has_gap):
+    has_blocks = convert.has_blocks(penalty)
+    if tol is None and not (has_blocks and family.has_gap):
         tol = default_tolerance(jnp.zeros((), data.dtype))
-    tol = arguments.as_tolerance(tol, data.dtype)
-    inputs.enforce(inputs.finite_non_negative("tol", tol))
-    batching = arguments.as_batching(batching)
-    return Request(data, family, penalty, blocks, x0, tol, options, batching)
+    settings = Settings.of(x0, tol, options, batching, data.dtype)
+    inputs.enforce(inputs.finite_non_negative("tol", settings.tol))
+    return GLMRequest(data, settings, family, penalty, has_blocks)
 
 
-def _by_engine(body: Callable[..., Any], request: Request, *points: Array | None) -> Any:
-    assert request.blocks is not None
-    solve = programs.jit(body)
-    if request.blocks.has_free():  # A lean program would be compiled in vain.
-        return solve(request, *points)
-    return lean.first(
-        lambda options: solve(request.replace(options=options), *points),
-        request.options,
-        (request, points),
-    )
-
-
-def _by_minimize(request: Request, scales: Array | None, fractions: Array | None) -> Any:
-    """For a loss or a penalty that has no known conjugate."""
-    data, design = request.data, Design.of(request.data, request.family.is_residual)
-    x0 = jnp.zeros(data.shape, data.dtype) if request.x0 is None else request.x0.astype(data.dtype)
-    start = x0, jnp.zeros(data.outputs, data.dtype) if data.intercept else None
-    problem = solve_glm.as_problem(design, request.family, request.penalty)
-    # The user's functions reach the program only through the problem, which traces them.
-    family = request.family if request.family.has_gap else losses.family_of(losses.least_squares)
-    plain = request.replace(family=family, penalty=Zero(), x0=None)
-    return programs.run(_solve_generally, problem, start, plain, design, scales, fractions)
-
-
-def _solve_generally(
-    problem: Problem,
-    start: Any,
-    request: Request,
-    design: Design,
-    scales: Array | None,
-    fractions: Array | None,
-) -> GLMSolution:
-    settings = Settings(None, request.tol, 0.0, None, request.options)
-    valid = frozen(request).is_valid()
-
-    def solve(penalty: Penalty, start: Any) -> Solution:
-        posed = problem.replace(penalty=penalty)
-        cold = (None,) * len(penalty.terms) if isinstance(penalty, Sum) else ()
-        fields = vars(solve_staged(posed, start, cold, settings, None, valid))
-        return Solution(**{name: v for name, v in fields.items() if name != "multipliers"})
-
-    def scaled(scale: Array) -> Penalty:
-        if request.blocks is None or request.blocks.folded is None:
-            return block_penalty.scaled(problem.penalty, scale)
-        return PerLeaf((block_penalty.scaled(request.blocks.folded, scale), Zero()))
-
-    def report(found: Solution) -> GLMSolution:
-        gap = jnp.full_like(found.residual, jnp.inf)
-        return solve_glm.reported(request, design, found, found.aux, gap)
-
-    if scales is None and fractions is None:
-        return report(solve(problem.penalty, start))
-    if scales is None:
-        assert request.blocks is not None and fractions is not None
-        model = request.blocks.on(design.A, design.norms, request.data.shape)
-        barred = solve_glm.barred(block_penalty.free_coefficients(model), request.data.shape)
-        null = solve(PerLeaf((barred, Zero())), start)
-        c = -block_penalty.flatten(problem.evaluate(null.x).grad[0])
-        scales = block_penalty.largest_scale(model, c) * fractions
-
-    def one_point(start: Any, scale: Array) -> tuple[Any, Solution]:
-        found = solve(scaled(scale), start)
-        return tree.where(found.status < Status.NON_FINITE.value, frozen(found.x), start), found
-
-    scales = scales.astype(design.y.dtype)
-    return GLMPath(**vars(jax.vmap(report)(lax.scan(one_point, start, scales)[1])), scales=scales)
+def _by_engine(solve: Callable[..., Any], request: GLMRequest, *points: Array | None) -> Any:
+    if convert.has_free(request.penalty):  # A lean program would be compiled in vain.
+        return programs.jit(solve)(request, *points)
+    return arguments.run(solve, request, *points)

@@ -11,11 +11,12 @@ from jaxcomp.core.method import Method
 from jaxcomp.core.solution import warn_if_unconverged
 from jaxcomp.core.tree import Scalar
 from jaxcomp.implicit.linear import LinearSolver, as_solver
-from jaxcomp.linear_model import arguments, solve
-from jaxcomp.linear_model.by_method import MethodOptions
+from jaxcomp.linear_model.fit import arguments, arrays
+from jaxcomp.linear_model.fit import lasso as body
+from jaxcomp.linear_model.fit.arguments import LassoRequest
+from jaxcomp.linear_model.fit.by_method import MethodOptions
 from jaxcomp.linear_model.solution import LassoPath, LassoSolution
 from jaxcomp.operators.real import unstacked
-from jaxcomp.staging import lean, programs
 
 
 @front_door
@@ -79,29 +80,15 @@ def lasso(
     >>> sol.x.round(4).tolist(), round(float(sol.intercept))
     ([1.5], -3028)
     """
-    given = arguments.gather(
-        A,
-        b,
-        l2=l2,
-        positive=positive,
-        intercept=intercept,
-        x0=x0,
-        tol=tol,
-        batching=batching,
-        real=real,
-    )
-    lam, n = arguments.as_weights("lam", lam), given.A.shape[1]
+    flags = {"positive": positive, "intercept": intercept, "real": real}
+    options = Options.of(max_steps, history, progress)
+    given = LassoRequest.of(A, b, l2, x0, tol, options, batching, **flags)
+    lam, n = arrays.as_weights("lam", lam), given.data.A.shape[1]
     if lam.shape not in ((), (n,)):
         raise ValueError(f"lam must be a scalar or have shape ({n},), got {lam.shape}")
     inputs.enforce(*given.requirements(lam))
     chosen = _method_options(method, stop, optimal_value, column_scaling)
-    options = Options.of(max_steps, history, progress)
-    solver = as_solver(linear_solver)
-    solution = lean.first(
-        lambda options: programs.jit(solve.single)(given, lam, chosen, options, solver),
-        options,
-        (given, lam),
-    )
+    solution = arguments.run(body.single, given, lam, chosen, as_solver(linear_solver))
     given.explain(solution.status)
     warn_if_unconverged("lasso", solution.status)
     return _with_complex_dual(solution) if real else solution
@@ -143,38 +130,24 @@ def lasso_path(
     >>> path.lams.tolist(), path.x.tolist()
     ([4.0, 2.0, 1.0], [[0.0, 0.0], [2.0, 0.0], [3.0, 0.5]])
     """
-    given = arguments.gather(
-        A,
-        b,
-        l2=0.0,
-        positive=positive,
-        intercept=intercept,
-        x0=x0,
-        tol=tol,
-        batching=batching,
-        real=real,
-    )
+    flags = {"positive": positive, "intercept": intercept, "real": real}
     options = Options.of(max_steps, history, progress=False)
-    fractions, n = None, given.A.shape[1]
+    given = LassoRequest.of(A, b, 0.0, x0, tol, options, batching, **flags)
+    fractions, n = None, given.data.A.shape[1]
     if lams is None:
         arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
-        fractions = arguments.grid(num, ratio, given.dtype)
+        fractions = arguments.grid(num, ratio, given.data.dtype)
     else:
-        lams = arguments.as_weights("lams", lams)
+        lams = arrays.as_weights("lams", lams)
         if lams.ndim == 0 or lams.size == 0 or lams.shape[1:] not in ((), (n,)):
             raise ValueError(f"lams must have shape (points,) or (points, {n}), got {lams.shape}")
         arguments.require_short_path("lams", len(lams), options)
-    given = given.replace(l2=arguments.as_weights("l2", l2))
+    given = given.replace(l2=arrays.as_weights("l2", l2))
     count = num if lams is None else len(lams)
     if jnp.shape(given.l2) not in ((), (count,)):
         raise ValueError(f"l2 must be a scalar or have shape ({count},), got {jnp.shape(l2)}")
     inputs.enforce(*given.requirements(lams, "lams"))
-    solver, points = as_solver(linear_solver), (lams, fractions)
-    solution = lean.first(
-        lambda options: programs.jit(solve.path)(given, *points, options, solver),
-        options,
-        (given, points),
-    )
+    solution = arguments.run(body.path, given, lams, fractions, as_solver(linear_solver))
     given.explain(solution.status)
     warn_if_unconverged("lasso_path", solution.status)
     return _with_complex_dual(solution) if real else solution

@@ -120,7 +120,7 @@ def test_a_hard_problem_starts_again_in_the_full_program(batched, rng, monkeypat
     were_lean = []
 
     def spy(body, jit=programs.jit):
-        return lambda *given: were_lean.append(given[3].lean) or jit(body)(*given)
+        return lambda *given: were_lean.append(given[0].settings.options.lean) or jit(body)(*given)
 
     def solve(matrices, lam):
         if batched:

@@ -15,57 +15,60 @@ from jax import Array, lax
 from jaxcomp.core import tree
 from jaxcomp.implicit import fixed_point, rule
 from jaxcomp.implicit.linear import LinearSolver, solve_symmetric
-from jaxcomp.linear_model import by_method
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Quadratic
 from jaxcomp.linear_model.support_system import SupportSystem
 
 
-def _tangents(batching: str | None, lasso: Lasso, tangents: Lasso, found: Any, output: Any) -> Any:
+def _tangents(
+    batching: str | None, model: Quadratic, tangents: Quadratic, found: Any, output: Any
+) -> Any:
     _, ok, solver = found
     x, r, _ = rule.masked(ok, output)
-    change = rule.Perturbation(lasso, tangents)
+    change = rule.Perturbation(model, tangents)
     sign = rule.frozen(jnp.sign(x))
-    free = (x != 0) | ((lasso.lam == 0) & (not lasso.positive))
-    scale = jnp.where(ok & free & (lasso.norms > 0), lax.rsqrt(lasso.norms**2 + lasso.l2), 0)
+    free = (x != 0) | ((model.penalty.lam == 0) & (not model.penalty.positive))
+    scale = jnp.where(
+        ok & free & (model.norms > 0), lax.rsqrt(model.norms**2 + model.penalty.l2), 0
+    )
     scale = rule.frozen(scale)
 
     def at_fixed_point(values: list[Array]) -> tuple[Array, Array, Array]:
         """The parts of r, of the optimality conditions and of φ that depend on the parameters."""
         new = change.rebuild(values)
-        lam = jnp.where(x != 0, new.lam, 0)
+        lam = jnp.where(x != 0, new.penalty.lam, 0)
         residual = new.b - new.A.forward(x)
-        pull = new.A.adjoint(r) - lam * sign - new.l2 * x
-        return residual, pull, jnp.sum(lam * sign * x + new.l2 / 2 * x**2)
+        pull = new.A.adjoint(r) - lam * sign - new.penalty.l2 * x
+        return residual, pull, jnp.sum(lam * sign * x + new.penalty.l2 / 2 * x**2)
 
     _, partial = jax.jvp(at_fixed_point, (change.values,), (change.tangents,))
     dr, d_pull, d_penalty = rule.masked(ok, partial)
     if any(map(rule.is_perturbed, jax.tree.leaves((tangents.A, tangents.b)))):
-        d_pull += lasso.A.adjoint(dr)
+        d_pull += model.A.adjoint(dr)
     rhs = jnp.where(scale != 0, scale * d_pull, 0)
-    system = SupportSystem(lasso.A, lasso.l2, scale, rhs, batching)
+    system = SupportSystem(model.A, model.penalty.l2, scale, rhs, batching)
     solver = solver or (lambda _, rhs: system.replace(rhs=rhs).solve())
-    z = solve_symmetric(system.apply, system.rhs, solver, lasso)
+    z = solve_symmetric(system.apply, system.rhs, solver, model)
     dx = jnp.where(scale != 0, scale * z, 0)
     # φ is stationary in x, so its derivative needs no solve.
-    d_output = (dx, dr - lasso.A.forward(dx), tree.inner(r, dr) + d_penalty)
+    d_output = (dx, dr - model.A.forward(dx), tree.inner(r, dr) + d_penalty)
     return rule.guarded(ok, d_output, change.tangents)
 
 
 def differentiable(
-    lasso: Lasso,
+    model: Quadratic,
     found: tuple[Array, Array, Array],
     status: Array,
     solver: LinearSolver | None,
     batching: str | None,
 ) -> tuple[Array, Array, Array]:
     """The x, r and φ(x) that a solver `found`, as differentiable functions of the problem."""
-    if not jnp.iscomplexobj(lasso.b):
+    if not jnp.iscomplexobj(model.b):
         attach = rule.with_tangents(
             lambda _, found: found[0], functools.partial(_tangents, batching)
         )
-        return attach(lasso, (found, rule.has_derivative(status), solver))
+        return attach(model, (found, rule.has_derivative(status), solver))
     # Phases turn with the parameters, which the general rule knows from the prox.
-    x, value, _ = fixed_point.differentiable(by_method.as_problem(lasso), found[0], status, solver)
-    r = lasso.b - lasso.A.forward(x)
+    x, value, _ = fixed_point.differentiable(model.as_problem(), found[0], status, solver)
+    r = model.b - model.A.forward(x)
     # The solver's own r and φ have none of the rounding of a large fit by free columns.
     return x, found[1] + (r - rule.frozen(r)), found[2] + (value - rule.frozen(value))

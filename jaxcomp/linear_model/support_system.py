@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linalg.least_squares import least_squares
-from jaxcomp.linear_model import policy
+from jaxcomp.linear_model.engine import policy
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 from jaxcomp.staging.batches import Batch, batched, in_groups, until_done

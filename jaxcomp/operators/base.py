@@ -1,15 +1,10 @@
 """The matrix A, behind the few operations that the solver needs."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcomp.core.struct import Struct
-
-if TYPE_CHECKING:
-    from jaxcomp.operators.dense import Dense
 
 
 def abs_squared(x: Array) -> Array:
@@ -75,7 +70,7 @@ class Operator(Struct):
 
     @property
     def is_stored(self) -> bool:
-        """Whether `densified` is possible."""
+        """Whether `as_rows` is possible."""
         return False
 
     @property
@@ -83,8 +78,8 @@ class Operator(Struct):
         """The time that a product spends on a column, in entries of a dense one."""
         return self.shape[0]
 
-    def densified(self, indices: Array | None) -> "Dense":
-        """Some distinct columns, or all, as such an array."""
+    def as_rows(self, indices: Array | None) -> Array:
+        """Some distinct columns, or all, as the rows of an array."""
         raise NotImplementedError
 
     def over(self, matrix: "Operator") -> "Operator":

@@ -78,10 +78,10 @@ class Centred(Operator):
     def column_cost(self) -> float:
         return self.inner.column_cost
 
-    def densified(self, indices: Array | None) -> Dense:
-        columns = self.inner.densified(indices).matrix
+    def as_rows(self, indices: Array | None) -> Array:
+        columns = self.inner.as_rows(indices)
         means = jnp.sum(self.shares[None] * columns, axis=1, keepdims=True)
-        return Dense(self.row_scales[None] * (columns - means), transposed=True)
+        return self.row_scales[None] * (columns - means)
 
     def prepared(self) -> "Centred":
         return self.replace(inner=self.inner.prepared())

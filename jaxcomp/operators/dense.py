@@ -21,6 +21,11 @@ class Dense(Operator):
     transposed: bool = static(default=False)
     precision: str | None = static(default="highest")
 
+    @staticmethod
+    def of(A: Operator, indices: Array | None) -> "Dense":
+        """Some distinct columns of a stored operator, or all."""
+        return Dense(A.as_rows(indices), transposed=True)
+
     @property
     def shape(self) -> tuple[int, int]:
         rows, columns = self.matrix.shape
@@ -89,8 +94,9 @@ class Dense(Operator):
     def is_stored(self) -> bool:
         return True
 
-    def densified(self, indices: Array | None) -> "Dense":
-        return self.by_column() if indices is None else self.by_column().columns(indices)[0]
+    def as_rows(self, indices: Array | None) -> Array:
+        rows = self.by_column().matrix
+        return rows if indices is None else take(rows, indices)
 
     def for_steps(self, norms: Array, unit: Array) -> Operator:
         if self.matrix.dtype != np.float64 or self.matrix.size < 2**17:

@@ -10,7 +10,6 @@ from jax import Array
 from jaxcomp.core import control
 from jaxcomp.core.struct import static
 from jaxcomp.operators.base import Operator, abs_squared
-from jaxcomp.operators.dense import Dense
 from jaxcomp.staging import native
 from jaxcomp.staging.native import get, put, take
 
@@ -139,14 +138,14 @@ class Sparse(Operator):
     def column_cost(self) -> float:
         return 8 * self.data.size / self.shape[1]  # An entry costs a gather and a scatter.
 
-    def densified(self, indices: Array | None) -> Dense:
+    def as_rows(self, indices: Array | None) -> Array:
         (m, n), places = self.shape, self.cols
         size = n if indices is None else indices.size
         if indices is not None:
             slots = jnp.full(n, size, np.int32).at[indices].set(jnp.arange(size, dtype=np.int32))
             places = take(slots, self.cols)
         matrix = jnp.zeros((size, m), self.data.dtype)
-        return Dense(matrix.at[places, self.rows].add(self.data, mode="drop"), transposed=True)
+        return matrix.at[places, self.rows].add(self.data, mode="drop")
 
     def _room(self, size: int) -> tuple[int, int]:
         """The width and the number of the tiles of `size` columns: a little over the average."""

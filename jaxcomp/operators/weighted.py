@@ -13,7 +13,6 @@ from jax import Array
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.core.tree import matmul
 from jaxcomp.operators.base import Operator
-from jaxcomp.operators.dense import Dense
 
 
 def each_output(apply: Callable[[Array], Array], flat: Array, outputs: int) -> Array:
@@ -114,6 +113,5 @@ class Weighted(Operator):
     def rounded(self) -> "Weighted":
         return self.replace(inner=self.inner.rounded())
 
-    def densified(self, indices: Array | None) -> Dense:
-        columns = self.inner.densified(indices).matrix
-        return Dense(jax.vmap(lambda column: self.image(column[None]))(columns), transposed=True)
+    def as_rows(self, indices: Array | None) -> Array:
+        return jax.vmap(lambda column: self.image(column[None]))(self.inner.as_rows(indices))

@@ -12,8 +12,8 @@ from jax.experimental import sparse
 import jaxcomp as jc
 from jaxcomp.linear_model.inner import blocks
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import Iterate
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Iterate, Quadratic
+from jaxcomp.linear_model.model.penalty import BlockPenalty
 from jaxcomp.operators.dense import Dense
 from tests.common import METHOD_NAMES, least_squares, make_method, reference_lasso, regression
 
@@ -99,7 +99,8 @@ def test_the_cost_model_matches_xla():
     """A step of FISTA is two products with A: 4mn operations on twice its bytes."""
 
     def block(A, b, norms):
-        lasso, point = Lasso(Dense(A), LAM, LAM, norms, False, None, b), Iterate(norms, b, norms)
+        lasso = Quadratic(Dense(A), norms, BlockPenalty(LAM, LAM, False, None), b)
+        point = Iterate(norms, b, norms)
         work = Work(0, 99, jc.Counts.zero(), None, LAM)
         return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, LAM, work).x
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcomp as jc
-from jaxcomp.linear_model import policy
+from jaxcomp.linear_model.engine import policy
 from jaxcomp.staging import native
 from tests.common import assert_certified, by_precision, on_platforms, reference_lasso, regression
 

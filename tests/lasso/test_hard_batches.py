@@ -12,7 +12,7 @@ from sklearn.linear_model import lars_path
 
 import jaxcomp as jc
 from benchmarks import lasso_problems
-from jaxcomp.linear_model import policy
+from jaxcomp.linear_model.engine import policy
 from tests.common import assert_certified, hard_problem, objective
 
 both_batchings = pytest.mark.parametrize("batching", ["sequential", "wide"])

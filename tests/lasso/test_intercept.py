@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 from sklearn.linear_model import ElasticNet
 
 import jaxcomp as jc
-from jaxcomp.linear_model import arguments
+from jaxcomp.linear_model.fit import arrays
 from jaxcomp.operators.centred import centre
 from tests.common import assert_certified, by_precision, objective, reference_lasso, status_of
 
@@ -131,8 +131,6 @@ def test_a_constant_b_is_all_intercept(lam, dtype):
 
 def centred_in_full(form, A):
     """The centred matrix by both products, its squared column norms, and the means."""
-    options = {"l2": 0.0, "positive": False, "x0": None, "tol": None, "batching": None}
-    given = arguments.gather(FORMS[form](A), A[:, 0], intercept=True, **options)
 
     @jax.jit
     def formed(operator):
@@ -140,7 +138,7 @@ def centred_in_full(form, A):
         rows, columns = (jnp.eye(size, dtype=A.dtype) for size in A.shape)
         return jax.vmap(C.forward)(columns).T, jax.vmap(C.adjoint)(rows), C.squared_norms(), means
 
-    return formed(given.A)
+    return formed(arrays.as_operator("A", FORMS[form](A), A[:, 0], None)[0])
 
 
 @pytest.mark.parametrize("form", ["scipy", "bcoo", "operator"])

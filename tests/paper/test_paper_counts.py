@@ -9,8 +9,9 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp.core.driver import Options
-from jaxcomp.linear_model import by_method
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.fit import by_method
+from jaxcomp.linear_model.model.base import Quadratic
+from jaxcomp.linear_model.model.penalty import BlockPenalty
 from jaxcomp.operators.dense import Dense
 from tests.paper.instances import instance
 
@@ -88,7 +89,8 @@ class Counted(Dense):
 def test_the_lasso_counts_every_product(method, stop):
     p = instance(0)
     calls.clear()
-    lasso = Lasso(Counted(p.A), 0.01, 0.0, np.linalg.norm(p.A, axis=0), False, None, p.b)
+    penalty = BlockPenalty(0.01, 0.0, False, None)
+    lasso = Quadratic(Counted(p.A), np.linalg.norm(p.A, axis=0), penalty, p.b)
     recipe, options = (
         by_method.MethodOptions(method, stop, None, False),
         Options.of(30, False, False),

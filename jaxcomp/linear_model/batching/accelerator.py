@@ -16,11 +16,10 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.driver import Driver, Loop, run_to_end
 from jaxcomp.core.stopping import RUNNING
-from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of
+from jaxcomp.linear_model.engine import policy
+from jaxcomp.linear_model.engine.lockstep import Lockstep
 from jaxcomp.linear_model.inner import qr
-from jaxcomp.linear_model.lockstep import Lockstep
-from jaxcomp.linear_model.problem import Lasso
 from jaxcomp.staging.batches import (
     Batch,
     in_chunks,
@@ -111,10 +110,10 @@ class _Schedule:
             )
             wanted = _wants_qr(loop) | ((loop.status == RUNNING) & joins)
             work = engine.budget(loop.state, jnp.where(wanted, 2**30, 0))
-            lasso = task.model.quadratic(loop.state.point)[0]
-            work = work if lasso is task.model else work.unrecorded()
+            quadratic = task.model.expansion(loop.state.point)[0]
+            work = work.for_expansion(task.model)
             slots = self.rungs[0][1], self.slots
-            return qr.begin(lasso, loop.state.seed, loop.state.value, work, *slots), wanted
+            return qr.begin(quadratic, loop.state.seed, loop.state.value, work, *slots), wanted
 
         def end(task: Task, loop: Loop, outcome: qr.Outcome, wanted: Array) -> Loop:
             driver = self.driver(task)
@@ -124,7 +123,7 @@ class _Schedule:
         states, wanted = batch.map(begin, loops)
         states = control.vary_like(states, batch.data)
         # A loss that is not quadratic is expanded at each member's own point.
-        points = None if isinstance(batch.data.model, Lasso) else loops.state.point
+        points = None if batch.data.model.is_quadratic else loops.state.point
         outcomes = _climb(batch.beside((points, loops.state.seed)), states, self.rungs[1:])
         return batch.map(end, loops, outcomes, wanted)
 
@@ -136,7 +135,7 @@ def _climb(batch: Batch, states: qr.QRState, rungs: list[tuple[int, int]]) -> qr
     def over(function: Callable[..., T], *others: Any) -> T:
         def apply(member: tuple[Task, Any], *others: Any) -> T:
             task, (point, _) = member
-            return function(task.model.quadratic(point)[0], *others)
+            return function(task.model.expansion(point)[0], *others)
 
         return batch.map(apply, *others)
 

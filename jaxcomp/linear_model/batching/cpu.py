@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.linear_model import policy
 from jaxcomp.linear_model.batching.task import Result, Task, run
+from jaxcomp.linear_model.engine import policy
+from jaxcomp.linear_model.engine.cpu import OnCPU
 from jaxcomp.linear_model.inner.inverse_gram import ColumnProducts, Columns, Gram
-from jaxcomp.linear_model.problem import Lasso
-from jaxcomp.linear_model.working_sets import OnCPU
+from jaxcomp.linear_model.model.base import Quadratic
 from jaxcomp.operators.dense import Dense
 from jaxcomp.staging import native
 from jaxcomp.staging.batches import Batch
@@ -20,7 +20,7 @@ def solve(batch: Batch) -> Result:
     """One member after another. Small ones share a single native routine."""
     model, matrix = batch.example().model, batch.data.model.A
     one_matrix = not any(jax.tree.leaves(batch.is_batched.model.A))
-    if not (isinstance(model, Lasso) and policy.is_small(model)):
+    if not (model.is_quadratic and policy.is_small(model)):
         A = matrix.for_many_solves() if one_matrix and batch.likely_size >= 8 else None
 
         def alone(task: Task) -> Result:
@@ -34,7 +34,7 @@ def solve(batch: Batch) -> Result:
 
     def routine(tasks: Task, shared: tuple[Array, Array] | None) -> Result:
         def one(task: Task) -> Result:
-            assert isinstance(task.model, Lasso) and isinstance(task.model.A, Dense)
+            assert isinstance(task.model, Quadratic) and isinstance(task.model.A, Dense)
             products: ColumnProducts = Columns(task.model.A, task.model.b)
             if shared is not None:
                 products = Gram(shared[0], task.start.target, shared[1], task.model.b)

@@ -10,9 +10,10 @@ from jaxcomp.core import control
 from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.batching import accelerator, cpu
 from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
-from jaxcomp.linear_model.engine import Engine
-from jaxcomp.linear_model.model import Model
-from jaxcomp.linear_model.working_sets import OnAccelerator, OnCPU
+from jaxcomp.linear_model.engine.accelerator import OnAccelerator
+from jaxcomp.linear_model.engine.cpu import OnCPU
+from jaxcomp.linear_model.engine.state import Engine
+from jaxcomp.linear_model.model.base import Model
 from jaxcomp.operators.dense import Dense
 from jaxcomp.staging.batches import Batch, batched
 
@@ -37,7 +38,9 @@ def along_path(
     There a product for a hundred points costs little more than for one, if the matrix is dense.
     Without convexity the order of the points decides which minimum each finds.
     """
-    is_apt = isinstance(model.A, Dense) and model.is_convex and not control.is_sharded(model)
+    is_apt = (
+        isinstance(model.A, Dense) and model.penalty.is_convex and not control.is_sharded(model)
+    )
     together = functools.partial(at_once, _rule(_unsolved, accelerator.solve))
     if is_apt and batching == "wide":
         return together()

@@ -8,8 +8,9 @@ from jax import Array
 from jaxcomp.core.driver import Driver, Loop, Options
 from jaxcomp.core.solution import Solution
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.linear_model.engine import Engine, SmallGap, Start
-from jaxcomp.linear_model.model import Certificate, Model
+from jaxcomp.linear_model.engine.state import Engine, SmallGap, Start
+from jaxcomp.linear_model.model.base import Model
+from jaxcomp.linear_model.model.certificate import Certificate
 
 
 class Task(Struct):

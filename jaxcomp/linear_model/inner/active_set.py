@@ -19,7 +19,8 @@ from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct, static
 from jaxcomp.linear_model.inner.inverse_gram import ActiveSet, ColumnProducts
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Quadratic
+from jaxcomp.linear_model.model.penalty import reciprocal
 from jaxcomp.staging import native
 from jaxcomp.staging.native import get, put
 
@@ -41,10 +42,15 @@ class ColumnData(Struct):
     positive: bool = static()
 
     @staticmethod
-    def of(lasso: Lasso, noise: Array) -> "ColumnData":
+    def of(model: Quadratic, noise: Array) -> "ColumnData":
         """Given the `Certificate.noise` at the start."""
-        lam, unit = jnp.broadcast_to(lasso.lam, lasso.norms.shape), lasso.inverse_norms() / noise
-        return ColumnData(lam, lasso.norms**2 + lasso.l2, unit, lasso.l2, lasso.positive)
+        lam, unit = (
+            jnp.broadcast_to(model.penalty.lam, model.norms.shape),
+            reciprocal(model.norms) / noise,
+        )
+        return ColumnData(
+            lam, model.norms**2 + model.penalty.l2, unit, model.penalty.l2, model.penalty.positive
+        )
 
     def violation(self, c: Array, bound: Array, unit: Array) -> Array:
         """How far correlations exceed their bounds, in units of rounding."""

@@ -15,8 +15,7 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import Iterate
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Iterate, Quadratic
 from jaxcomp.operators.base import abs_squared
 
 BLOCK = 20  # steps between two certificates; they gain about the digits that bfloat16 has
@@ -48,32 +47,32 @@ class BlockState(Struct):
     work: Work
 
 
-def first_lipschitz(lasso: Lasso, point: Iterate) -> Array:
+def first_lipschitz(model: Quadratic, point: Iterate) -> Array:
     """The curvature that a second step would meet, which is at least that along the first."""
-    A, metric = lasso.A.rounded(), _metric(lasso)
-    h = lasso.prox(point.x + point.c / metric, 1 / metric) - point.x
-    h /= jnp.max(lasso.norms * abs(h))  # or the squares below could overflow
+    A, metric = model.A.rounded(), _metric(model)
+    h = model.penalty.prox(point.x + point.c / metric, 1 / metric) - point.x
+    h /= jnp.max(model.norms * abs(h))  # or the squares below could overflow
     turn = jnp.where(h != 0, A.adjoint(A.forward(h)), 0) / metric
     hh, AhAh = tree.inner(metric * turn, turn), jnp.sum(abs_squared(A.forward(turn)))
     return jnp.where(AhAh > hh, AhAh / hh, 1)
 
 
 def block(
-    lasso: Lasso, point: Iterate, momentum: Momentum, L: Array, least: Array, work: Work
+    model: Quadratic, point: Iterate, momentum: Momentum, L: Array, least: Array, work: Work
 ) -> BlockState:
     """`BLOCK` steps from `point`, with L at least `least`. None goes past the work's limit."""
-    A, metric = lasso.A.rounded(), _metric(lasso)
+    A, metric = model.A.rounded(), _metric(model)
     lengths, allowed = 1 / metric, work.limit - work.steps
 
     def value_at(r: Array, x: Array) -> Array:
-        return jnp.sum(abs_squared(r)) / 2 + jnp.sum(lasso.penalty(x))
+        return jnp.sum(abs_squared(r)) / 2 + jnp.sum(model.penalty.terms(x))
 
     def step(state: BlockState, live: Array, age: Array) -> tuple[BlockState, Array]:
         last = state.momentum
         beta = jnp.where(live, age / (age + 2), 0)
         length = jnp.where(live, 1 / state.L, 0) * lengths
         c = point.c + A.adjoint(state.moved + beta * last.dr)
-        x = lasso.prox(state.x + beta * last.dx + length * c, length)
+        x = model.penalty.prox(state.x + beta * last.dx + length * c, length)
         dr = -A.forward(x - state.x)
         state = state.replace(x=x, moved=state.moved + dr, momentum=Momentum(x - state.x, dr, age))
         if work.history is not None:
@@ -104,5 +103,5 @@ def block(
     return end.replace(work=done)
 
 
-def _metric(lasso: Lasso) -> Array:
-    return jnp.where(lasso.norms > 0, lasso.norms**2, 1)
+def _metric(model: Quadratic) -> Array:
+    return jnp.where(model.norms > 0, model.norms**2, 1)

@@ -12,10 +12,10 @@ from jax import Array
 from jaxcomp.core import control, tree
 from jaxcomp.core.struct import Struct
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import Iterate, sums
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Iterate, Quadratic
 from jaxcomp.methods.fista import next_momentum
 from jaxcomp.operators.base import abs_squared
+from jaxcomp.staging.reductions import sums
 
 _REGROWTH = 0.92  # L's factor after an accepted step
 
@@ -41,9 +41,9 @@ class FistaState(Struct):
     work: Work
 
 
-def descend(lasso: Lasso, start: FistaState, goal: Array, noise: Array) -> FistaState:
+def descend(model: Quadratic, start: FistaState, goal: Array, noise: Array) -> FistaState:
     """Iterate to a first-order gap of `goal`, until steps are rounding, or to the step limit."""
-    metric = jnp.where(lasso.norms > 0, lasso.norms**2, 1)
+    metric = jnp.where(model.norms > 0, model.norms**2, 1)
     # Rejections alone cannot go on for long, but NaN must not hang the loop.
     last_trial = start.work.counts.prox + 2 * jnp.minimum(start.work.limit, 2**28) + 64
 
@@ -53,9 +53,9 @@ def descend(lasso: Lasso, start: FistaState, goal: Array, noise: Array) -> Fista
         beta = (last.t - 1) / t
         y = tree.add_scaled(point, beta, last.step)
         length = 1 / (L * metric)
-        x = lasso.prox(y.x + length * y.c, length)
-        dr = lasso.A.forward(point.x - x)
-        step = Iterate(x - point.x, dr, lasso.A.adjoint(dr))
+        x = model.penalty.prox(y.x + length * y.c, length)
+        dr = model.A.forward(point.x - x)
+        step = Iterate(x - point.x, dr, model.A.adjoint(dr))
 
         h = step.x - beta * last.step.x  # x − y
         hh, along = sums(metric * abs_squared(h), metric * jnp.real(jnp.conj(h) * step.x))
@@ -67,7 +67,7 @@ def descend(lasso: Lasso, start: FistaState, goal: Array, noise: Array) -> Fista
         curvature = jnp.where(hh > 0, AhAh / hh, L)
         L = jnp.where(accepted, jnp.maximum(L * _REGROWTH, 0.5), 1.2 * curvature)
 
-        certificate = lasso.certify_given(x, moved.c, rr, noise)
+        certificate = model.certify_given(x, moved.c, rr, noise)
         work = work.spent(prox=1).stepped(accepted, certificate.value, L)
         idle = 16 * jnp.maximum(L * hh, steps) <= noise**2
         done = accepted & ((certificate.first_order_gap <= goal) | idle)

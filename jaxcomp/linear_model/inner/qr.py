@@ -29,9 +29,9 @@ from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import matmul
 from jaxcomp.linear_model.inner import support_basis
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import count, sums
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Quadratic
 from jaxcomp.staging import native
+from jaxcomp.staging.reductions import count, sums
 
 BLOCK = 8  # steps between two tests for the end
 _STEPS_PER_SLOT = 40  # a bound that only cycling at the level of rounding reaches
@@ -137,13 +137,13 @@ class Outcome(Struct):
 
 
 def begin(
-    lasso: Lasso, seed: Array | None, value: Array, work: Work, slots: int, most_slots: int
+    model: Quadratic, seed: Array | None, value: Array, work: Work, slots: int, most_slots: int
 ) -> QRState:
     """At x = 0, with room that `with_slots` may raise to `most_slots`.
 
     If that will hold the support of `seed`, the state waits for `take_over`.
     """
-    (m, n), dtype = lasso.A.shape, lasso.b.dtype
+    (m, n), dtype = model.A.shape, model.b.dtype
     support = 0 if seed is None else count(seed != 0)
     limit = jnp.minimum(work.limit, work.steps + _STEPS_PER_SLOT * most_slots)
     none = jnp.int32(-1)
@@ -155,8 +155,8 @@ def begin(
         changed=none,
         room=jnp.int32(slots),
         entering=_Columns.free((), dtype),
-        r=lasso.b,
-        rr=sums(lasso.b**2)[0],
+        r=model.b,
+        rr=sums(model.b**2)[0],
         leaving=none,
         next=jnp.where((support > 0) & (support < most_slots), _WAIT, _CHOOSE),
         resumptions=jnp.int32(0),
@@ -177,7 +177,7 @@ def with_slots(state: QRState, slots: int) -> QRState:
     )
 
 
-def take_over(lasso: Lasso, state: QRState, seed: Array | None) -> QRState:
+def take_over(model: Quadratic, state: QRState, seed: Array | None) -> QRState:
     """A waiting state at `seed`, once it has room. Dependent columns leave it at zero."""
     if seed is None:
         return state
@@ -185,17 +185,19 @@ def take_over(lasso: Lasso, state: QRState, seed: Array | None) -> QRState:
     support = count(is_active)
 
     def at_seed() -> QRState:
-        index, columns = support_basis.columns_in(lasso.A, is_active, slots)
-        used, scales = index >= 0, _scales(lasso)
+        index, columns = support_basis.columns_in(model.A, is_active, slots)
+        used, scales = index >= 0, _scales(model)
         x, scale, lam = (
             jnp.where(used, native.take(values, jnp.maximum(index, 0)), 0)
-            for values in (seed, scales, lasso.lam * scales)
+            for values in (seed, scales, model.penalty.lam * scales)
         )
-        sign = jnp.where(lasso.positive | (lam > 0), jnp.sign(x), 0)
-        active = _Columns(index, jnp.where(used, x / scale, 0), sign, lam, lasso.l2 * scale**2)
+        sign = jnp.where(model.penalty.positive | (lam > 0), jnp.sign(x), 0)
+        active = _Columns(
+            index, jnp.where(used, x / scale, 0), sign, lam, model.penalty.l2 * scale**2
+        )
         columns *= scale[:, None]
         rows, is_sound = support_basis.orthonormal(columns, active.l2, used)
-        r = lasso.b - matmul(active.x, columns)
+        r = model.b - matmul(active.x, columns)
         started = state.replace(
             basis=rows,
             active=active,
@@ -216,7 +218,7 @@ def run(
 ) -> tuple[QRState, Outcome]:
     """Take blocks of steps while `goes_on(can_step)`.
 
-    `over(function, state)` is `function(lasso, state)`, for one problem or for each of a batch.
+    `over(function, state)` is `function(model, state)`, for one problem or for each of a batch.
     """
 
     def wanted(state: QRState) -> Array:
@@ -235,33 +237,33 @@ def run(
     ]
 
 
-def solve(lasso: Lasso, seed: Array | None, value: Array, work: Work, slots: int) -> Outcome:
+def solve(model: Quadratic, seed: Array | None, value: Array, work: Work, slots: int) -> Outcome:
     """Go from `seed` or zero to the minimum, or until slots or steps run out."""
-    state = control.vary_like(begin(lasso, seed, value, work, slots, slots), lasso)
-    state = take_over(lasso, state, seed)
-    return run(state, lambda function, state: function(lasso, state), lambda can: can)[1]
+    state = control.vary_like(begin(model, seed, value, work, slots, slots), model)
+    state = take_over(model, state, seed)
+    return run(state, lambda function, state: function(model, state), lambda can: can)[1]
 
 
-def _block(lasso: Lasso, state: QRState) -> QRState:
+def _block(model: Quadratic, state: QRState) -> QRState:
     """`BLOCK` steps. They change nothing once the state cannot step."""
-    scales = _scales(lasso)
+    scales = _scales(model)
     # As in the certificate, a weight counts as at least the rounding of a correlation.
-    bounds = jnp.where(scales > 0, lasso.lam * scales, jnp.inf)
-    bounds = jnp.maximum(bounds, tree.epsilon(lasso.b) * jnp.sqrt(sums(lasso.b**2)[0]))
+    bounds = jnp.where(scales > 0, model.penalty.lam * scales, jnp.inf)
+    bounds = jnp.maximum(bounds, tree.epsilon(model.b) * jnp.sqrt(sums(model.b**2)[0]))
     with jax.named_scope("qr_steps"):
-        end = control.repeat(BLOCK, lambda state: _step(lasso, scales, bounds, state), state)
+        end = control.repeat(BLOCK, lambda state: _step(model, scales, bounds, state), state)
     return end.replace(work=end.work.spent(end.work.steps - state.work.steps))
 
 
-def _verified(lasso: Lasso, state: QRState) -> tuple[QRState, Outcome]:
+def _verified(model: Quadratic, state: QRState) -> tuple[QRState, Outcome]:
     """Compare r with b − Ax. If they differ by more than rounding, go on from the latter."""
-    columns = lax.iota(np.int32, lasso.A.shape[1])
+    columns = lax.iota(np.int32, model.A.shape[1])
     places = (state.active.index[:, None] == columns[None]).astype(state.r.dtype)
     x = matmul(state.active.x, places)
     x += jnp.where(columns == state.entering.index, state.entering.x, 0)
-    x = (jnp.maximum(x, 0) if lasso.positive else x) * _scales(lasso)
-    r = lasso.b - lasso.A.forward(x)
-    agrees = sums((r - state.r) ** 2)[0] <= (4 * lasso.noise(x)) ** 2
+    x = (jnp.maximum(x, 0) if model.penalty.positive else x) * _scales(model)
+    r = model.b - model.A.forward(x)
+    agrees = sums((r - state.r) ** 2)[0] <= (4 * model.noise(x)) ** 2
     r = jnp.where(agrees, state.r, r)
     resumes = ~agrees & (state.next == _DONE) & (state.resumptions < 3)
     state = state.replace(
@@ -272,17 +274,17 @@ def _verified(lasso: Lasso, state: QRState) -> tuple[QRState, Outcome]:
     return state, Outcome(x, r, state.work.spent(), agrees & (state.next == _DONE))
 
 
-def _scales(lasso: Lasso) -> Array:
-    return jnp.where(lasso.norms > 0, lax.rsqrt(lasso.norms**2 + lasso.l2), 0)
+def _scales(model: Quadratic) -> Array:
+    return jnp.where(model.norms > 0, lax.rsqrt(model.norms**2 + model.penalty.l2), 0)
 
 
-def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState:
+def _step(model: Quadratic, scales: Array, bounds: Array, state: QRState) -> QRState:
     active, r, eps = state.active, state.r, tree.epsilon(state.r)
     m, slots, columns = r.size, lax.iota(np.int32, active.x.size), lax.iota(np.int32, scales.size)
 
     # The kind of step, and the column that it would bring in.
     is_active = state.is_active ^ (columns == state.changed)
-    violations = lasso.pull(lasso.A.adjoint(r)) * scales - bounds
+    violations = model.penalty.pull(model.A.adjoint(r)) * scales - bounds
     worst, j = _largest(jnp.where(is_active, -jnp.inf, violations))
     noise, held = 2 * eps * jnp.sqrt(state.rr), state.entering.index >= 0
     leaves, moves = state.can_step & (state.leaving >= 0), state.can_step & (state.leaving < 0)
@@ -292,12 +294,12 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     again = grows & (state.next == _AGAIN)
     j = jnp.where(held, state.entering.index, j)
     pick = jnp.where(columns == j, scales, 0)
-    lam, scale = sums(jnp.where(columns == j, lasso.lam * scales, 0), pick)
-    l2 = lasso.l2 * scale**2
+    lam, scale = sums(jnp.where(columns == j, model.penalty.lam * scales, 0), pick)
+    l2 = model.penalty.l2 * scale**2
 
     # The passes over the matrix. They leave `across` = [d | −u], where d = v − Σ uᵢ·aᵢ.
     basis, last = state.update.applied(state.basis), state.update.across
-    v = jnp.where(again, last[:m], jnp.where(grows, lasso.A.forward(pick), 0))
+    v = jnp.where(again, last[:m], jnp.where(grows, model.A.forward(pick), 0))
     last_h = jnp.where(again, last[m:], 0)
     here = (slots == state.leaving).astype(r.dtype)
     y = jnp.where(leaves, -here, jnp.where(newton, active.slope(), -active.l2 * last_h))
@@ -311,7 +313,9 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     dd, dr, rr = sums(d**2, d * r, r**2)
     hh, ridge, cost = sums(h**2, active.l2 * h**2, active.slope() * h)
     pivot, grown = dd + ridge + l2, state.entering.x
-    sign = jnp.where(grown != 0, jnp.sign(grown), 1 if lasso.positive else jnp.sign(dr - cost))
+    sign = jnp.where(
+        grown != 0, jnp.sign(grown), 1 if model.penalty.positive else jnp.sign(dr - cost)
+    )
     sign = jnp.where(newton, -1, sign)
     gain = sign * (dr - cost) - lam - l2 * abs(grown)
     spoilt = grows & ~again & (eps * (1 + hh) > 1e-3 * pivot)
@@ -329,7 +333,9 @@ def _step(lasso: Lasso, scales: Array, bounds: Array, state: QRState) -> QRState
     _, free = _largest((active.index < 0).astype(r.dtype))
     (left,) = sums(jnp.where(slots == state.leaving, active.index, 0))
     taken = enters & (slots == free)
-    entering = _Columns(j, grown + t, jnp.where(lasso.positive | (lam > 0), sign, 0), lam, l2)
+    entering = _Columns(
+        j, grown + t, jnp.where(model.penalty.positive | (lam > 0), sign, 0), lam, l2
+    )
     nothing = _Columns.free((), r.dtype)
     active = tree.where(taken, entering, active.replace(x=active.x + t * h))
     reflection = jnp.where(leaves, z / (zz + abs(zi) * jnp.sqrt(zz)), 0)

@@ -19,7 +19,7 @@ def columns_in(A: Operator, mask: Array, slots: int) -> tuple[Array, Array]:
         picks = index[:, None] == places[None]
         columns = jax.vmap(A.forward)(picks.astype(tree.real_dtype(A)))
     else:
-        columns = A.densified(jnp.where(used, index, index - 1)).matrix
+        columns = A.as_rows(jnp.where(used, index, index - 1))
     return jnp.where(used, index, -1), columns
 
 

@@ -1,4 +1,4 @@
-"""The account of work that the inner solvers of the lasso engine keep."""
+"""The account of work that the inner solvers keep."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from jax import Array
 from jaxcomp.core import driver
 from jaxcomp.core.solution import Counts, History
 from jaxcomp.core.struct import Struct
+from jaxcomp.linear_model.model.base import Model
 
 
 class Work(Struct):
@@ -32,12 +33,14 @@ class Work(Struct):
         """After more pairs of products."""
         return self.replace(counts=self.counts.plus(products, products, prox))
 
-    def unrecorded(self) -> "Work":
-        """The same without a history, for steps on a model of φ."""
-        return self.replace(history=None)
+    def for_expansion(self, model: Model) -> "Work":
+        """For steps on the model's expansion. They enter a history only if that is φ itself."""
+        return self if model.is_quadratic else self.replace(history=None)
 
-    def after_unrecorded(self, end: "Work", value: Array) -> "Work":
-        """After such steps, at least one, during which φ stayed at `value`."""
+    def after_expansion(self, model: Model, end: "Work", value: Array) -> "Work":
+        """After such steps. Otherwise there was at least one, and φ stayed at `value`."""
+        if model.is_quadratic:
+            return end
         steps, history = jnp.maximum(end.steps, self.steps + 1), self.history
         if history is not None:
             number = jnp.arange(1, history.value.size + 1)

@@ -5,24 +5,23 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcomp.core import control, inputs, tree
+from jaxcomp.core import control, inputs
 from jaxcomp.core.driver import Driver, Options
 from jaxcomp.core.inputs import Checked, Requirement
 from jaxcomp.core.method import Method, State
-from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Solution, Status
 from jaxcomp.core.stopping import Check, KnownValue, Plateau, StoppingRule, first_status
 from jaxcomp.core.struct import static
 from jaxcomp.core.tree import Scalar
-from jaxcomp.linear_model import averaged_dual
-from jaxcomp.linear_model.model import Iterate
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.batching.task import Result
+from jaxcomp.linear_model.fit import averaged_dual
+from jaxcomp.linear_model.fit.arguments import Settings
+from jaxcomp.linear_model.fit.null_quadratic import QuadraticNull
+from jaxcomp.linear_model.model.base import Iterate, Quadratic
 from jaxcomp.methods.accelerated import Accelerating
 from jaxcomp.methods.dual import DualGradient
 from jaxcomp.methods.estimate import EstimateState
-from jaxcomp.operators.base import Operator, abs_squared
-from jaxcomp.prox.separable import modulus, weighted
 
 
 class MethodOptions(Checked):
@@ -54,36 +53,9 @@ class MethodOptions(Checked):
             )
 
 
-class _Weights(Penalty):
-    """The penalty of a `Lasso`."""
-
-    lasso: Lasso
-
-    def value(self, x: Array) -> Array:
-        terms = weighted(self.lasso.lam, modulus(x)) + self.lasso.l2 / 2 * abs_squared(x)
-        return jnp.sum(jnp.where(x < 0, jnp.inf, terms) if self.lasso.positive else terms)
-
-    def prox(self, v: Array, step: Array) -> Array:
-        return self.lasso.prox(v, step)
-
-    @property
-    def convexity(self) -> Scalar:
-        return self.lasso.l2
-
-
-def _half_square(x: Array, A: Operator, b: Array) -> Array:
-    r = A.forward(x) - b
-    return tree.inner(r, r) / 2
-
-
-def as_problem(lasso: Lasso, metric: Array | None = None) -> Problem:
-    """The lasso as f + Ψ."""
-    return Problem(_half_square, _Weights(lasso), args=(lasso.A, lasso.b), metric=metric)
-
-
-def _column_metric(lasso: Lasso) -> Array:
+def _column_metric(model: Quadratic) -> Array:
     """B = diag(AᵀA). A zero column never moves, and takes any positive entry."""
-    squares = lasso.norms**2
+    squares = model.norms**2
     largest = jnp.max(squares, initial=0)
     return jnp.where(squares > 0, squares, jnp.where(largest > 0, largest, 1))
 
@@ -91,7 +63,7 @@ def _column_metric(lasso: Lasso) -> Array:
 class _DualityGap(StoppingRule):
     """Stop at the gap `goal`. It is free if the method has ∇f at x, and else costs two products."""
 
-    lasso: Lasso
+    model: Quadratic
     goal: Array
 
     def init(self, problem: Problem, state: State) -> Check:
@@ -110,18 +82,32 @@ class _DualityGap(StoppingRule):
         return Check(gap, status, counts, plateau)
 
     def _measure(self, state: State, counts: Counts) -> tuple[Array, Counts]:
-        lasso, oracle = self.lasso, state.oracle
+        model, oracle = self.model, state.oracle
         # The gap depends on the residual only through its length.
         known = Iterate(oracle.x, jnp.sqrt(2 * oracle.f)[None], -oracle.grad)
         elsewhere = state.accepted & jnp.any(oracle.x != state.x)
         gap = control.when(
-            elsewhere, lambda: lasso.certify(lasso.at(state.x)).gap, lasso.certify(known).gap
+            elsewhere, lambda: model.certify(model.at(state.x)).gap, model.certify(known).gap
         )
         return gap, counts.plus(f=elsewhere, grad=elsewhere)
 
 
+def fit(
+    model: Quadratic, chosen: MethodOptions, settings: Settings, valid: Array
+) -> tuple[Result, dict[str, Array]]:
+    """`solve`, with a certificate. Only the rule of the gap has a null fit."""
+    tol, x0 = jnp.asarray(settings.tol, model.norms.dtype), settings.x0
+    null = QuadraticNull.of(model, tol) if chosen.stops_on_gap else QuadraticNull.none(tol)
+    posed, goal = null.posed(model)
+    x0 = null.start(model, x0).point(posed).x
+    solution, extras = solve(posed, x0, chosen, tol, goal, settings.options, valid)
+    point, solution = posed.at(solution.x), solution.replace(counts=solution.counts.plus(1, 1))
+    result = Result(solution, point.r, posed.certify(point), None, jnp.int32(0), None)
+    return null.settled(model, result) if chosen.stops_on_gap else result, extras
+
+
 def solve(
-    lasso: Lasso,
+    model: Quadratic,
     x0: Array,
     chosen: MethodOptions,
     tol: Array,
@@ -137,14 +123,14 @@ def solve(
     if chosen.optimal_value is not None:
         rule = KnownValue(chosen.optimal_value, tol, atol=0.0)
     elif chosen.stop == "infeasibility":
-        rule = averaged_dual.SmallInfeasibility(lasso, tol)
+        rule = averaged_dual.SmallInfeasibility(model, tol)
     else:
-        rule = _DualityGap(lasso, goal)
-    problem = as_problem(lasso, _column_metric(lasso) if chosen.column_scaling else None)
+        rule = _DualityGap(model, goal)
+    problem = model.as_problem(_column_metric(model) if chosen.column_scaling else None)
     driver = Driver(problem, chosen.method, rule, options)
     loop = driver.run_in_blocks(x0, valid & chosen.is_valid())
     solution = driver.solution(loop)
     if not isinstance(loop.state, EstimateState):
         return solution, {}
     solution = solution.replace(counts=solution.counts.plus(f=1, grad=1))
-    return solution, averaged_dual.report(lasso, problem, loop.state.estimate)
+    return solution, averaged_dual.report(model, problem, loop.state.estimate)

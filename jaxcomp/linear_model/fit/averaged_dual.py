@@ -14,20 +14,20 @@ from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, Plateau, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Quadratic
 from jaxcomp.methods.estimate import Estimate, EstimateState
 
 
-def infeasibility(lasso: Lasso, problem: Problem, correlations: Array, v: Array) -> Array:
+def infeasibility(model: Quadratic, problem: Problem, correlations: Array, v: Array) -> Array:
     """ρ(u) of (6.8), given `correlations` = Aᴴu."""
-    pull = lasso.pull(correlations - tree.scale(lasso.l2, v))
-    return problem.metric.dual_norm(jnp.maximum(pull - lasso.lam, 0))
+    pull = model.penalty.pull(correlations - tree.scale(model.penalty.l2, v))
+    return problem.metric.dual_norm(jnp.maximum(pull - model.penalty.lam, 0))
 
 
-def report(lasso: Lasso, problem: Problem, estimate: Estimate) -> dict[str, Array]:
+def report(model: Quadratic, problem: Problem, estimate: Estimate) -> dict[str, Array]:
     """The fields of a `LassoSolution` about ū, for one forward and one adjoint product."""
-    mean = lasso.at(estimate.mean)
-    rho = infeasibility(lasso, problem, mean.c, estimate.v)
+    mean = model.at(estimate.mean)
+    rho = infeasibility(model, problem, mean.c, estimate.v)
     return {"averaged_dual": mean.r, "infeasibility": rho}
 
 
@@ -44,12 +44,12 @@ class SmallInfeasibility(StoppingRule):
     starting at zero. Here it is checked, to within tol·½‖b‖², so that any start will do.
     """
 
-    lasso: Lasso
+    model: Quadratic
     tol: Array
 
     def init(self, problem: Problem, state: EstimateState) -> Check:
-        target = self.lasso.A.adjoint(self.lasso.b)
-        limit = self.tol * infeasibility(self.lasso, problem, target, jnp.zeros_like(target))
+        target = self.model.A.adjoint(self.model.b)
+        limit = self.tol * infeasibility(self.model, problem, target, jnp.zeros_like(target))
         memo = _Memo(target, limit, Plateau.at(state))
         rho, met = self._measure(problem, state, memo)
         return Check(rho, first_status((met, Status.CONVERGED)), Counts.zero().plus(grad=1), memo)
@@ -67,10 +67,10 @@ class SmallInfeasibility(StoppingRule):
 
     def _measure(self, problem: Problem, state: EstimateState, memo: _Memo) -> tuple[Array, Array]:
         """ρ(ū), and whether to stop."""
-        lasso, estimate = self.lasso, state.estimate
-        rho = infeasibility(lasso, problem, -estimate.slope, estimate.v)
-        half_b = tree.inner(lasso.b, lasso.b) / 2
+        model, estimate = self.model, state.estimate
+        rho = infeasibility(model, problem, -estimate.slope, estimate.v)
+        half_b = tree.inner(model.b, model.b) / 2
         # φ_*(b − Az) = ½‖Az‖² − ½‖b‖², and AᴴAz = ∇f(z) + Aᴴb.
         fit = tree.inner(estimate.mean, estimate.slope + memo.target)
-        conjugate = (fit + lasso.l2 * tree.inner(estimate.v, estimate.v)) / 2 - half_b
+        conjugate = (fit + model.penalty.l2 * tree.inner(estimate.v, estimate.v)) / 2 - half_b
         return rho, (rho <= memo.limit) & (state.value + conjugate <= self.tol * half_b)

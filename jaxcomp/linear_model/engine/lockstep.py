@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxcomp.core import tree
 from jaxcomp.core.struct import Struct, static
-from jaxcomp.linear_model import policy
-from jaxcomp.linear_model.engine import Engine, EngineState, Start, mode_after_qr
+from jaxcomp.linear_model.engine import policy
+from jaxcomp.linear_model.engine.state import Engine, EngineState, Start
 from jaxcomp.linear_model.inner import blocks, qr
-from jaxcomp.linear_model.model import Model, count
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Model
+from jaxcomp.staging.reductions import count
 
 # Columns have norm one in the metric, so the largest curvature is at least 1.
 _LEAST = 0.5
@@ -58,29 +58,27 @@ class Lockstep(Engine):
 
     def at_rest(self, model: Model, state: EngineState) -> EngineState:
         """`state`, ready for a first block."""
-        lasso, point = model.quadratic(state.point)
-        L, momentum = blocks.first_lipschitz(lasso, point), blocks.Momentum.none(point)
+        quadratic, point = model.expansion(state.point)
+        L, momentum = blocks.first_lipschitz(quadratic, point), blocks.Momentum.none(point)
         run = _Run(
             momentum, jnp.full_like(L, _LEAST), state.certificate.violation, state.work.steps
         )
         return state.replace(L=L, inner=run)
 
     def step(self, model: Model, state: EngineState) -> EngineState:
-        run, (lasso, start) = state.inner, model.quadratic(state.point)
+        run, (quadratic, start) = state.inner, model.expansion(state.point)
         momentum, work = run.momentum, self.budget(state)
-        if lasso is model:
-            end = blocks.block(lasso, start, momentum, state.L, run.least, work)
-            work = end.work
-        else:  # The expansion has changed under the last step.
-            momentum = momentum.replace(dr=-lasso.A.rounded().forward(momentum.dx))
-            end = blocks.block(lasso, start, momentum, state.L, run.least, work.unrecorded())
-            work = work.after_unrecorded(end.work, state.value)
+        if not model.is_quadratic:  # The expansion has changed under the last step.
+            momentum = momentum.replace(dr=-quadratic.A.rounded().forward(momentum.dx))
+        inner = work.for_expansion(model)
+        end = blocks.block(quadratic, start, momentum, state.L, run.least, inner)
+        work = work.after_expansion(model, end.work, state.value)
         point = model.propose(state.point, end.x)
         # No step is taken back, so a block can overshoot. It is then dropped, and L is raised.
-        if lasso is model:
-            harmed = lasso.certify(point).is_worse_than(state.certificate)
+        if model.is_quadratic:
+            harmed = quadratic.certify(point).is_worse_than(state.certificate)
         else:
-            harmed = lasso.certify(lasso.at(end.x)).is_worse_than(lasso.certify(start))
+            harmed = quadratic.certify(quadratic.at(end.x)).is_worse_than(quadratic.certify(start))
         least = jnp.where(
             harmed, jnp.fmax(2 * run.least, end.L), jnp.maximum(run.least / 2, _LEAST)
         )
@@ -111,9 +109,9 @@ class Lockstep(Engine):
 
     def finish(self, model: Model, state: EngineState, outcome: qr.Outcome) -> EngineState:
         """The state after `qr`. Short of the goal, FISTA goes on from the better point."""
-        point, work = model.propose(state.point, outcome.x, outcome.r), outcome.work
-        work = work if isinstance(model, Lasso) else state.work.after_unrecorded(work, state.value)
-        mode = mode_after_qr(outcome.is_minimum)
+        point = model.propose(state.point, outcome.x, outcome.r)
+        work = state.work.after_expansion(model, outcome.work, state.value)
+        mode = policy.mode_after_qr(outcome.is_minimum)
         state = self.after(model, state.replace(mode=mode), point, work, jnp.asarray(True))
         momentum = tree.zeros_like(state.inner.momentum)
         state = state.replace(seed=None if state.seed is None else outcome.x)

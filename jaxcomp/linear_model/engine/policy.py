@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.linear_model.inner.inverse_gram import TILE
-from jaxcomp.linear_model.model import Certificate, Model, count
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Model
+from jaxcomp.linear_model.model.certificate import Certificate
+from jaxcomp.linear_model.model.penalty import reciprocal
 from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 from jaxcomp.staging import native
+from jaxcomp.staging.reductions import count
 
 # Which inner solver comes next: FISTA for now, one of the active-set methods, FISTA to the end,
 # none, since `qr` has done all that the dtype allows, or one that a lean program lacks.
@@ -27,12 +29,7 @@ LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatev
 PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
 SEEDED_COST = 60  # the steps of FISTA that `qr` costs when it starts from nearly the right support
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
-# The share of ‖b‖² that `tol` is relative to where free columns may fit b exactly. By default the
-# residual is then rounding in float32, and 1e-8·‖b‖ in float64.
-LEAST_UNEXPLAINED = 1e-8
 FORCING = 0.05  # the share of the gap that a Newton step's inner solver aims for
-# The first and the largest `Fit.trust`. More would blur the expansion's residual by its root.
-TRUST = 64.0, 4096.0
 # The entries that a working set of a sparse matrix may have as an array. Taller ones are seldom
 # so ill conditioned that the exact solver repays its Gram matrix.
 _DENSIFIED = 2**22
@@ -46,7 +43,7 @@ _WARM_LADDER = ((1, 32), (4, 72), (32, None))
 
 def _is_polyhedral(model: Model) -> bool:
     """Whether the active-set methods apply: a real coefficient for each column, and no group."""
-    return model.outputs == 1 and model.groups is None and model.dtype.kind != "c"
+    return model.outputs == 1 and model.penalty.groups is None and model.dtype.kind != "c"
 
 
 def is_exact(model: Model, certificate: Certificate) -> Array:
@@ -59,14 +56,14 @@ def is_resolved(model: Model, certificate: Certificate) -> Array:
 
     If not, only `qr` finds the right support: it does not compute them that way.
     """
-    weights = model.lam * model.inverse_norms()
+    weights = model.penalty.lam * reciprocal(model.norms)
     return native.smallest(jnp.where(weights > 0, weights, jnp.inf)) >= 1000 * certificate.noise
 
 
 def support_bound(model: Model, x: Array) -> Array:
     """At least the size of the solution's support, for an x that is on its way there."""
     support = count(x != 0)
-    return jnp.where(model.l2 > 0, support, jnp.minimum(support, model.A.shape[0]))
+    return jnp.where(model.penalty.l2 > 0, support, jnp.minimum(support, model.A.shape[0]))
 
 
 def wants_exact(model: Model, goal: Array) -> Array:
@@ -74,12 +71,9 @@ def wants_exact(model: Model, goal: Array) -> Array:
     return goal <= 1.001e-4 * model.scale
 
 
-def baseline_steps(columns: Array) -> Array:
-    """The limit for fitting free columns alone. A step each would do but for rounding.
-
-    The bulk of b goes in the first steps, so many columns need not be fitted to the end.
-    """
-    return jnp.minimum(4 * columns + 8, 200)
+def mode_after_qr(is_minimum: Array) -> Array:
+    """The mode to go on in."""
+    return jnp.where(is_minimum, FINISHED, FISTA_ONLY)
 
 
 # On a CPU
@@ -92,7 +86,7 @@ def working_sizes(model: Model) -> tuple[int, ...]:
     """
     sizes = model.A.working_sizes()
     is_wide = len(sizes) == 2 and sizes[1] > model.A.shape[0]
-    if is_wide and isinstance(model, Lasso) and isinstance(model.A, Dense):
+    if is_wide and model.is_quadratic and isinstance(model.A, Dense):
         return sizes[0], 3 * sizes[1] // 5, sizes[1]
     return sizes
 
@@ -106,7 +100,7 @@ def has_active_set(model: Model) -> bool:
 
 def starts_exactly(model: Model) -> bool:
     """With few rows or columns the support is small, and `active_set` is never much the slower."""
-    return model.is_convex and (model.A.shape[0] <= 256 or model.A.shape[1] <= 64)
+    return model.penalty.is_convex and (model.A.shape[0] <= 256 or model.A.shape[1] <= 64)
 
 
 def first_mode(model: Model) -> Array:
@@ -117,12 +111,17 @@ def first_mode(model: Model) -> Array:
 def active_set_columns(model: Model, slots: int) -> int:
     """Its working set. A narrow lasso is kept whole, since no Newton step has to weight it."""
     n = model.A.shape[1]
-    is_whole = isinstance(model, Lasso) and n <= ACTIVE_SET_COLUMNS
+    is_whole = model.is_quadratic and n <= ACTIVE_SET_COLUMNS
     return n if is_whole else min(n, ACTIVE_SET_COLUMNS, 2 * slots)
 
 
 def active_set_slots(model: Model, in_batch: bool) -> int:
-    """Room for the support and a spare slot. Only a ridge term allows more non-zeros than rows."""
+    """Room for the support and a spare slot, or 0 if the method cannot take the problem.
+
+    Only a ridge term allows more non-zeros than rows.
+    """
+    if not has_active_set(model):
+        return 0
     (m, n), (least, most) = model.A.shape, (TILE, 256) if in_batch else (128, 512)
     return -(-min(max(m + 1, least), n + 1, most) // TILE) * TILE
 
@@ -136,7 +135,7 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
         cost += float(m * columns * (columns if m > native.LONGEST else 8))
     steps = cost / (model.A.column_cost * size.astype(np.float32))
     # A penalty that is not convex takes it some twenty times, for one tangent after another.
-    return (1 if model.is_convex else 20) * (40 + jnp.minimum(steps, 1e6).astype(np.int32))
+    return (1 if model.penalty.is_convex else 20) * (40 + jnp.minimum(steps, 1e6).astype(np.int32))
 
 
 def qr_break_even(model: Model, support: Array) -> Array:
@@ -149,9 +148,10 @@ def qr_cost(support: Array) -> Array:
     return 128 + 4 * support
 
 
-def minds_ties(model: Model) -> bool:
-    """Whether `qr` is cheap enough to decide on a column that is about to enter or leave."""
-    return max(model.A.shape) <= 512
+def mode_after_active_set(model: Model, is_lost: Array, is_tied: Array) -> Array:
+    """`qr`, where it is cheap, after a failure or with a column about to enter or leave."""
+    is_doubtful = (is_lost & is_small(model)) | (is_tied & (max(model.A.shape) <= 512))
+    return jnp.where(is_doubtful, QR, ACTIVE_SET)
 
 
 def is_small(model: Model) -> bool:

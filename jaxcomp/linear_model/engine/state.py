@@ -15,10 +15,10 @@ from jaxcomp.core.method import Method
 from jaxcomp.core.solution import Counts, Status
 from jaxcomp.core.stopping import Check, StoppingRule, first_status
 from jaxcomp.core.struct import Struct
+from jaxcomp.linear_model.engine.policy import FINISHED, FISTA_ONLY, MISSING, QR
 from jaxcomp.linear_model.inner.work import Work
-from jaxcomp.linear_model.model import Certificate, Iterate, Model
-from jaxcomp.linear_model.policy import FINISHED, FISTA_ONLY, MISSING, QR
-from jaxcomp.linear_model.problem import Lasso
+from jaxcomp.linear_model.model.base import Iterate, Model
+from jaxcomp.linear_model.model.certificate import Certificate
 from jaxcomp.staging import lean
 
 
@@ -56,7 +56,7 @@ class Start(Struct):
     """Where a solve begins.
 
     Attributes:
-        warm: the first iterate, or `None` for x = 0, which a batch then need not store.
+        warm: the first iterate, or `None` for x = 0 of a `Quadratic`, which a batch need not store.
         target: the correlations at x = 0.
         mode: the inner solver to begin with, on a CPU.
     """
@@ -65,11 +65,10 @@ class Start(Struct):
     target: Array
     mode: Array
 
-    def point(self, model: Model) -> Iterate:
+    def point(self, model: Any) -> Iterate:
         """The first iterate."""
         if self.warm is not None:
             return self.warm
-        assert isinstance(model, Lasso)
         return Iterate(jnp.zeros_like(self.target), model.b, self.target)
 
 
@@ -113,7 +112,7 @@ class Engine(Method):
         """
         point = model.search(state.point, point)
         certificate = model.certify(point)
-        if not isinstance(model, Lasso):
+        if not model.is_quadratic:
             # What finished the expansion was one Newton step, and those go on while they gain.
             again = certificate.improves_on(state.certificate) & (state.mode == FINISHED)
             again &= certificate.first_order_gap > self.goal
@@ -130,11 +129,6 @@ class Engine(Method):
         work = work.stepped(jnp.asarray(True), certificate.value, state.L)
         accepted = steps - state.work.steps
         return state.replace(point=point, certificate=certificate, work=work, accepted=accepted)
-
-
-def mode_after_qr(is_minimum: Array) -> Array:
-    """The mode to go on in."""
-    return jnp.where(is_minimum, FINISHED, FISTA_ONLY)
 
 
 class SmallGap(StoppingRule):

@@ -9,7 +9,6 @@ from jax.sharding import PartitionSpec
 from jaxcomp.core import control
 from jaxcomp.core.solution import Solution
 from jaxcomp.core.tree import PyTree
-from jaxcomp.operators.base import Operator
 from jaxcomp.operators.dense import Dense
 
 T = TypeVar("T", bound=Solution)
@@ -20,11 +19,12 @@ def is_explicit(*x: PyTree) -> bool:
     return any(mesh.explicit_axes for mesh in control.meshes(x))
 
 
-def automatically(solve: Callable[..., T], A: Operator, b: jax.Array, *given: Any) -> T:
-    """`solve(*given)`, with XLA placing all but the results, which follow A and b.
+def automatically(solve: Callable[..., T], *given: Any) -> T:
+    """`solve(*given)`, with XLA placing all but the results. They follow the request's data.
 
     With explicit axes, every product over a sharded dimension would have to name its sharding.
     """
+    A, b = given[0].data.A, given[0].data.y
     mesh = next(mesh for mesh in control.meshes(given) if mesh.explicit_axes)
     rows = jax.typeof(b).sharding.spec[0]
     columns = jax.typeof(A.matrix).sharding.spec[1] if isinstance(A, Dense) else None

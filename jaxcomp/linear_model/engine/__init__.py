@@ -1,0 +1,1 @@
+"""The default solver of linear models, as methods for the driver."""

@@ -1,0 +1,1 @@
+"""From the arguments of `lasso` and `glm` to their solutions."""

@@ -1,0 +1,127 @@
+"""What `lasso` and `glm` both do with a model: one solve, or a path of them."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcomp.core import control, tree
+from jaxcomp.core.solution import Status
+from jaxcomp.core.stopping import first_status
+from jaxcomp.core.struct import Struct
+from jaxcomp.core.tree import PyTree
+from jaxcomp.linear_model.batching import rule
+from jaxcomp.linear_model.batching.task import Result, Task
+from jaxcomp.linear_model.engine.state import Start
+from jaxcomp.linear_model.fit import polish
+from jaxcomp.linear_model.fit.arguments import Settings
+from jaxcomp.linear_model.fit.null_fit import NullFit
+from jaxcomp.linear_model.fit.null_generalised import GeneralisedNull
+from jaxcomp.linear_model.fit.null_quadratic import QuadraticNull
+from jaxcomp.linear_model.model.base import Iterate, Model
+from jaxcomp.linear_model.model.convert import flatten
+from jaxcomp.linear_model.model.penalty import BlockPenalty
+from jaxcomp.staging import lean
+
+# From a point of a path to its penalty, and whether that is valid.
+PenaltyAt = Callable[[Any], tuple[BlockPenalty, Array]]
+
+
+class Fitting(Struct):
+    """A model with its null fit. Nothing here carries a derivative."""
+
+    model: Model
+    null: NullFit
+    settings: Settings
+    valid: Array
+
+    @staticmethod
+    def of(model: Any, settings: Settings, valid: Array) -> "Fitting":
+        """With the null fit of this model's loss."""
+        tol = jnp.asarray(settings.tol, model.norms.dtype)
+        if model.is_quadratic:
+            return Fitting(model, QuadraticNull.of(model, tol), settings, valid)
+        return Fitting(
+            model, GeneralisedNull.of(model, tol, settings.options.lean), settings, valid
+        )
+
+    def start(self) -> Start:
+        """Where a first solve begins."""
+        x0 = self.settings.x0
+        return self.null.start(self.model, None if x0 is None else flatten(x0))
+
+    def single(self) -> Result:
+        """The solution."""
+        return self._settled(self._run(rule.solve, self.start()))
+
+    def path(self, penalty_at: PenaltyAt, points: PyTree) -> Result:
+        """The solutions at the `points`, which are stacked."""
+
+        def at_once(solve: rule.Solve) -> Result:
+            def one_point(point: PyTree) -> Result:
+                here = self._with(*penalty_at(point))
+                return _trimmed(here._settled(here._run(solve, here.start())))
+
+            return jax.vmap(one_point)(points)
+
+        in_turn = functools.partial(self._in_turn, penalty_at, points)
+        options, batching = self.settings.options, self.settings.batching
+        return rule.along_path(in_turn, at_once, self.model, options, batching)
+
+    def _in_turn(self, penalty_at: PenaltyAt, points: PyTree, solve: rule.Solve) -> Result:
+        shared = self.replace(model=self.model.replace(A=self.model.A.for_many_solves()))
+        Carry = tuple[NullFit, Start]
+
+        def one_point(carry: Carry, point: PyTree) -> tuple[Carry, Result]:
+            null, start = carry
+            here = shared.replace(null=null)._with(*penalty_at(point))
+            end = here._run(solve, here.null.resumed(here.model, null, start))
+            assert end.c is not None
+            warm = Iterate(end.solution.x, end.r, end.c, end.fit)
+            mode = end.mode if here.model.penalty.is_convex else start.mode
+            following = here.null, start.replace(warm=warm, mode=mode)
+            following = tree.where(here.valid & tree.all_finite(warm), following, carry)
+            return control.vary_like(following, carry), _trimmed(here._settled(end))
+
+        start = shared.start()
+        start = start.replace(warm=start.point(self.null.posed(self.model)[0]))
+        first = control.vary_like((self.null, start), self.model, points)
+        return lax.scan(one_point, first, points)[1]
+
+    def _with(self, penalty: BlockPenalty, valid: Array) -> "Fitting":
+        model = self.model.replace(penalty=penalty)
+        return self.replace(model=model, null=self.null.updated(model), valid=self.valid & valid)
+
+    def _run(self, solve: rule.Solve, start: Start) -> Result:
+        (model, goal), settings = self.null.posed(self.model), self.settings
+        valid = self.valid & ~self.null.recedes
+        task = Task(model, start, goal, valid, settings.options, settings.batching)
+        return solve(control.vary_like(task))
+
+    def _settled(self, end: Result) -> Result:
+        """The result to report, from where the engine stopped."""
+        model, null, is_missing = self.model, self.null, self.null.is_missing
+        if polish.may_help(model):
+            is_short = end.solution.status == Status.STALLED.value
+            is_short &= end.certificate.gap > null.limit(model, end.solution.x)
+            if self.settings.options.lean:
+                is_missing |= is_short
+            else:
+                refine = functools.partial(polish.polished, null.posed(model)[0], end)
+                end = control.when(is_short, refine, end)
+        result = null.settled(model, end)
+        status = first_status(
+            (~self.valid, Status.INVALID_INPUT),
+            (is_missing, lean.INCOMPLETE),
+            (True, result.solution.status),
+        )
+        return result.replace(solution=result.solution.replace(status=status))
+
+
+def _trimmed(result: Result) -> Result:
+    """Without what only the next point of a path needs."""
+    fit = result.fit and result.fit.replace(scores=None, excess=None, bend=None)
+    return result.replace(c=None, fit=fit)

@@ -1,0 +1,148 @@
+"""The penalties that have working sets and a duality gap.
+
+With hⱼ(x) = lamⱼ·|x| + (l2/2)·|x|² and F the loss, every u gives the lower bound
+
+    D(u) = −F*(−u) − Σ hⱼ*(⟨aⱼ, u⟩),
+
+where hⱼ*(c) = (|c| − lamⱼ)₊² / (2·l2), which for l2 = 0 is the constraint |c| ≤ lamⱼ. Under
+`positive`, c stands for |c|. The dual point is a multiple of the residual r = −∇F(Ax). A group's
+norm adds to the lamⱼ of its members.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcomp.core import tree
+from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.struct import static
+from jaxcomp.linear_model.model.certificate import Certificate, Misfit
+from jaxcomp.linear_model.model.groups import Groups
+from jaxcomp.prox.separable import modulus, soft_threshold, weighted
+from jaxcomp.staging.reductions import maxima, sums
+
+
+class BlockPenalty(Penalty):
+    """Σ lamⱼ·|xⱼ| + (l2/2)·‖x‖² + the norms of `groups`, with x ≥ 0 if `positive`.
+
+    `lam` is a scalar, or a weight for each coefficient.
+    """
+
+    lam: Array
+    l2: Array
+    positive: bool = static()
+    groups: Groups | None
+    is_convex: ClassVar[bool] = True
+
+    def times(self, factor: Any) -> Self:
+        """The penalty with its weights multiplied by a positive `factor`."""
+        groups = self.groups and self.groups.replace(weights=self.groups.weights * factor)
+        return self.replace(lam=self.lam * factor, l2=self.l2 * factor, groups=groups)
+
+    def restricted(self, indices: Array, select: Callable[[Array], Array]) -> Self:
+        """Its part in the columns `indices`, whose coefficients `select` picks."""
+        lam = select(self.lam) if self.lam.ndim else self.lam
+        return self.replace(lam=lam, groups=self.groups and self.groups.restricted(indices))
+
+    def for_expansion(self, x: Array, unit: Array, is_trusted: Array) -> "BlockPenalty":
+        """What a Newton step from `x` adds to the loss's expansion."""
+        return self
+
+    def kinks(self, like: Array) -> Array:
+        """The slope at zero along each coefficient alone."""
+        if self.groups is None:
+            return self.lam
+        return self.lam + self.groups.spread(self.groups.weights, like)
+
+    def pull(self, c: Array) -> Array:
+        """How hard each correlation pulls its coefficient off zero."""
+        return c if self.positive else abs(c)
+
+    def hold(self, c: Array) -> Array:
+        """The pull that the penalty can resist: lamⱼ, and a share of the group's weight."""
+        if self.groups is None:
+            return self.lam
+        return self.lam + self.groups.shares(jnp.maximum(self.pull(c) - self.lam, 0))
+
+    def prox(self, v: Array, step: Array) -> Array:
+        """The prox, with a step for each coordinate."""
+        x = soft_threshold(v, self.lam, step) / (1 + step * self.l2)
+        x = jnp.where(x > 0, x, 0) if self.positive else x
+        return x if self.groups is None else self.groups.prox(x, step / (1 + step * self.l2))
+
+    def terms(self, x: Array) -> Array:
+        """The penalty on each coefficient."""
+        return weighted(self._rates(x), abs(x)) + self.l2 / 2 * abs(x) ** 2
+
+    def total(self, x: Array) -> Array:
+        """Their sum, for an x that is allowed."""
+        return sums(self.terms(x))[0]
+
+    def value(self, x: Array) -> Array:
+        """The same for any x, and with a derivative at zero."""
+        terms = self.terms(modulus(x))
+        return jnp.sum(jnp.where(x < 0, jnp.inf, terms) if self.positive else terms)
+
+    @property
+    def convexity(self) -> Array:
+        return self.l2
+
+    def slope(self, x: Array) -> Array:
+        """The gradient in the coefficients that are not zero."""
+        return weighted(self._rates(x), jnp.sign(x)) + self.l2 * x
+
+    def change_along(self, x: Array, end: Array) -> Callable[[Any], Array]:
+        """At least the change over a share of the way from `x` to `end`. It is a pytree."""
+        return jax.tree_util.Partial(jnp.multiply, sums(self.terms(end) - self.terms(x))[0])
+
+    def certify(self, x: Array, c: Array, norms: Array, misfit: Misfit) -> Certificate:
+        """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
+        pull, size, hold, noise = self.pull(c), abs(x), self.hold(c), misfit.noise
+        excess = jnp.maximum(pull - hold, 0)
+        # No multiple of r meets a weight of zero, or one that Aᴴb cannot resolve, so those count as
+        # the noise. Nor is r shrunk to fit the mere rounding of its own correlations.
+        rounding = 4 * tree.epsilon(x) * norms
+        lam = jnp.where(hold <= rounding * misfit.size, 4 * noise * norms, hold)
+        beyond = jnp.maximum(pull - lam - rounding * misfit.length, 0)
+        drift = jnp.maximum(excess - self.l2 * size, 0) * reciprocal(norms)
+        overshoot, beyond, violation, largest = maxima(
+            jnp.where(pull > lam, pull / lam, 1), beyond, drift, size
+        )
+        overshoot = jnp.where(beyond > 0, overshoot, 1)
+        shrink = 1 / overshoot
+
+        penalty, ridge = self.terms(x), self.l2 / 2 * size**2
+        aligned = jnp.real(jnp.conj(c) * x)
+        conjugate = excess * (excess / (2 * self.l2))
+        penalty, shrunk, unshrunk, slackness = sums(
+            penalty,
+            abs(penalty - shrink * aligned),
+            abs(penalty + conjugate - aligned),
+            abs(penalty + ridge - jnp.conj(c) * x),
+        )
+        shrunk += misfit.gap(shrink)
+        # With a ridge term r itself is feasible, and unless l2 is tiny it gives the smaller gap.
+        better = (self.l2 > 0) & (unshrunk < shrunk)
+        # Each term is known only to its own rounding, and so is the gap.
+        gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
+        if misfit.cancelled is not None:
+            gap += tree.epsilon(x) * misfit.cancelled * misfit.length
+        # Data whose squares underflow proves nothing, and nor does data whose squares overflow.
+        least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
+        gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)
+        gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
+        hides_error = better | (jnp.iscomplexobj(x) or misfit.scale is not None)
+        first_order_gap = jnp.where(hides_error, jnp.maximum(gap, slackness), gap)
+        shrink = jnp.where(better, 1, shrink)
+        return Certificate(misfit.value + penalty, gap, shrink, violation, first_order_gap, noise)
+
+    def _rates(self, x: Array) -> Array:
+        return self.lam if self.groups is None else self.lam + self.groups.shares(abs(x))
+
+
+def reciprocal(norms: Array) -> Array:
+    """1/‖aⱼ‖, or 0 for a zero column."""
+    return jnp.where(norms > 0, 1 / norms, 0)
