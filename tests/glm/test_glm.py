@@ -253,3 +253,13 @@ def test_a_path_starts_where_the_first_coefficient_enters(name):
     for index, scale in enumerate(np.asarray(path.scales)):
         fit = jax.tree.map(lambda leaf, index=index: leaf[index], path)
         assert_optimal(fit, "poisson", name, scale, data)
+
+
+@pytest.mark.slow
+def test_huber_with_groups_proves_its_gap_when_few_samples_are_curved(dtype):
+    # Nearly all residuals are in the tails, where the loss is straight.
+    for seed in range(12):
+        X, y, *_ = sample("least_squares", seed)
+        y, weight = F32(1000 * (y - 1000)).astype(float), [0.05, 0.002][seed % 2]
+        fit = jc.glm(losses.huber, X.astype(dtype), y, PENALTIES["groups"][0](weight))
+        assert_optimal(fit, "huber", "groups", weight, (X, y, ONES, ZEROS))

@@ -144,15 +144,27 @@ class Model(Struct):
         return self.replace(A=A, norms=select(self.norms), penalty=penalty)
 
 
-class Quadratic(Model):
-    """½‖Ax − b‖² plus the penalty. The residual is r = b − Ax.
+class Expanded(Struct):
+    """What an expansion needs of its loss, to measure the gap as that will.
+
+    Its own b and r are huge where there is little curvature, but A is as small there.
 
     Attributes:
-        size: the norm that the rounding of b is relative to, if that is not its own.
+        length, size: those of the loss's `Misfit`, in the expansion's norms.
+        straight: the loss of the samples that have no curvature. Their share of the gap falls only
+            in proportion to the dual point's infeasibility.
     """
 
+    length: Array
+    size: Array
+    straight: Array
+
+
+class Quadratic(Model):
+    """½‖Ax − b‖² plus the penalty. The residual is r = b − Ax."""
+
     b: Array
-    size: Array | None = None
+    expanded: Expanded | None = None
     is_quadratic = True
 
     @property
@@ -204,11 +216,14 @@ class Quadratic(Model):
 
     def certify_given(self, x: Array, c: Array, rr: Array, noise: Array) -> Certificate:
         """The same from the correlations, ‖r‖² and the noise."""
+        loss = self.expanded
 
         def gap(shrink: Array) -> Array:
-            return (1 - shrink) ** 2 * rr / 2
+            own = (1 - shrink) ** 2 * rr / 2
+            return own if loss is None else own + (1 - shrink) * loss.straight
 
-        misfit = Misfit(rr / 2, gap, jnp.sqrt(rr), self._size(), noise, self.A.cancelled(x))
+        length = jnp.sqrt(rr) if loss is None else loss.length
+        misfit = Misfit(rr / 2, gap, length, self._size(), noise, self.A.cancelled(x))
         return self.penalty.certify(x, c, self.norms, misfit)
 
     def as_problem(self, metric: Array | None = None) -> Problem:
@@ -216,7 +231,9 @@ class Quadratic(Model):
         return Problem(_half_square, self.penalty, args=(self.A, self.b), metric=metric)
 
     def _size(self) -> Array:
-        return jnp.sqrt(sums(abs_squared(self.b))[0]) if self.size is None else self.size
+        if self.expanded is not None:
+            return self.expanded.size
+        return jnp.sqrt(sums(abs_squared(self.b))[0])
 
 
 def _half_square(x: Array, A: Operator, b: Array) -> Array:

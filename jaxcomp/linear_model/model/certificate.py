@@ -19,8 +19,8 @@ class Certificate(Struct):
         shrink: the dual point behind it is shrink·r.
         violation: how far r is from feasible. It shows progress where the gap cannot.
         first_order_gap: what the solvers drive down. It is at least the gap, and falls with the
-            error in x where the gap falls with its square: with a ridge term or phases, and when
-            a Newton step leaves all of the support pulling too hard by the same factor.
+            error in x where the gap falls with its square: with a ridge term, groups or phases,
+            and when a Newton step leaves all of the support pulling too hard by the same factor.
         noise: the rounding error to expect in ⟨aⱼ, r⟩ / ‖aⱼ‖.
         blur: that in the loss, if it is not quadratic.
     """

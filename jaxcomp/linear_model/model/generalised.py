@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxcomp.core import tree
-from jaxcomp.linear_model.model.base import Iterate, Model, Quadratic
+from jaxcomp.linear_model.model.base import Expanded, Iterate, Model, Quadratic
 from jaxcomp.linear_model.model.certificate import Certificate, Misfit
 from jaxcomp.linear_model.model.loss import FIRST_TRUST, MOST_TRUST, Line, Loss
 from jaxcomp.operators.base import Operator
@@ -69,12 +69,15 @@ class Generalised(Model):
         norms = (self.norms.reshape(self.outputs, -1) * jnp.sqrt(means)).ravel()
         norms = norms if groups is None else groups.metric(norms)
         b = r + A.image(fit.scores)
-        # b is huge where there is little curvature, but A is as small there.
-        slips = self.loss.noise(fit, point.r)[0] / tree.epsilon(b)
-        size = self.loss.norm(slips) / jnp.sqrt(jnp.mean(means))
+        slips, root = self.loss.noise(fit, point.r)[0], jnp.sqrt(jnp.mean(means))
+        expanded = Expanded(
+            length=self.loss.norm(point.r) / root,
+            size=self.loss.norm(slips / tree.epsilon(b)) / root,
+            straight=jnp.sum(jnp.where(fit.bend == 0, fit.excess, 0)),
+        )
         unit = jnp.sqrt(self.null * jnp.mean(jnp.sum(fit.bend, axis=1)))
         penalty = self.penalty.for_expansion(point.x, unit, fit.trust >= FIRST_TRUST)
-        return Quadratic(A, norms, penalty, b, size), Iterate(point.x, r, point.c)
+        return Quadratic(A, norms, penalty, b, expanded), Iterate(point.x, r, point.c)
 
     def propose(
         self, point: Iterate, x: Array, r: Array | None = None, c: Array | None = None

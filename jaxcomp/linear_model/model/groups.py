@@ -34,6 +34,12 @@ class Groups(Struct):
             return jnp.tile(numbers, like.size // numbers.size)
         return take(numbers, self.labels.ravel())
 
+    def sums(self, values: Array) -> Array:
+        """The sum of `values` in each group."""
+        if self.labels is None:
+            return jnp.sum(values.reshape(-1, self.weights.size), axis=0)
+        return jax.ops.segment_sum(values, self.labels.ravel(), self.weights.size)
+
     def largest(self, values: Array) -> Array:
         """The largest of `values` in each coefficient's group."""
         if self.labels is None:
@@ -43,10 +49,7 @@ class Groups(Struct):
 
     def shares(self, sizes: Array) -> Array:
         """weight_g·sizeⱼ / ‖sizes_g‖: the slope of the penalty, and the weights that imply it."""
-        if self.labels is None:
-            squares = jnp.sum(sizes.reshape(-1, self.weights.size) ** 2, axis=0)
-        else:
-            squares = jax.ops.segment_sum(sizes**2, self.labels.ravel(), self.weights.size)
+        squares = self.sums(sizes**2)
         rates = jnp.where(
             squares > 0, self.weights / jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0
         )

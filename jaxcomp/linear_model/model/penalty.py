@@ -119,11 +119,11 @@ class BlockPenalty(Penalty):
         conjugate = excess * (excess / (2 * self.l2))
         penalty, shrunk, unshrunk, slackness = sums(
             penalty,
-            abs(penalty - shrink * aligned),
-            abs(penalty + conjugate - aligned),
+            self._unsigned(penalty - shrink * aligned, x),
+            self._unsigned(penalty + conjugate - aligned, x),
             abs(penalty + ridge - jnp.conj(c) * x),
         )
-        shrunk += misfit.gap(shrink)
+        shrunk, unshrunk = abs(shrunk) + misfit.gap(shrink), abs(unshrunk)
         # With a ridge term r itself is feasible, and unless l2 is tiny it gives the smaller gap.
         better = (self.l2 > 0) & (unshrunk < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
@@ -134,10 +134,16 @@ class BlockPenalty(Penalty):
         least = float(jnp.finfo(gap.dtype).tiny) / tree.epsilon(x)
         gap = jnp.where((overshoot > 1) | (largest > 0), jnp.maximum(gap, least), gap)
         gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
-        hides_error = better | (jnp.iscomplexobj(x) or misfit.scale is not None)
-        first_order_gap = jnp.where(hides_error, jnp.maximum(gap, slackness), gap)
+        is_curved = jnp.iscomplexobj(x) or self.groups is not None or misfit.scale is not None
+        first_order_gap = jnp.where(better | is_curved, jnp.maximum(gap, slackness), gap)
         shrink = jnp.where(better, 1, shrink)
         return Certificate(misfit.value + penalty, gap, shrink, violation, first_order_gap, noise)
+
+    def _unsigned(self, terms: Array, x: Array) -> Array:
+        """The moduli of the gap's terms, but for a group's, which are positive only together."""
+        if self.groups is None:
+            return abs(terms)
+        return jnp.where(self.groups.spread(self.groups.weights, x) > 0, terms, abs(terms))
 
     def _rates(self, x: Array) -> Array:
         return self.lam if self.groups is None else self.lam + self.groups.shares(abs(x))
