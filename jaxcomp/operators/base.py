@@ -82,6 +82,15 @@ class Operator(Struct):
         """Some distinct columns, or all, as the rows of an array."""
         raise NotImplementedError
 
+    def gram(self, weights: Array | None = None) -> Array:
+        """Aᵀ·diag(weights)·A, for a stored and real A."""
+        raise NotImplementedError
+
+    @property
+    def longest_row(self) -> Array | None:
+        """The most entries in a row, if A is sparse and `gram` is worth taking by its rows."""
+        return None
+
     def over(self, matrix: "Operator") -> "Operator":
         """The same map with `matrix` for the stored one, which it must equal."""
         return matrix

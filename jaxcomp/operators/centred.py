@@ -83,6 +83,16 @@ class Centred(Operator):
         means = jnp.sum(self.shares[None] * columns, axis=1, keepdims=True)
         return self.row_scales[None] * (columns - means)
 
+    def gram(self, weights: Array | None = None) -> Array:
+        weights = self.row_scales**2 * (1 if weights is None else weights)
+        means, totals = self.inner.adjoint(self.shares), self.inner.adjoint(weights)
+        cross = jnp.outer(means, totals - jnp.sum(weights) / 2 * means)
+        return self.inner.gram(weights) - cross - cross.T
+
+    @property
+    def longest_row(self) -> Array | None:
+        return self.inner.longest_row
+
     def prepared(self) -> "Centred":
         return self.replace(inner=self.inner.prepared())
 

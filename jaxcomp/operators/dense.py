@@ -106,8 +106,8 @@ class Dense(Operator):
 
     def for_many_solves(self) -> "Dense":
         small = self.matrix.size * self.matrix.dtype.itemsize <= _COPY_BYTES
-        wanted = small and self._is_swept() and not control.is_sharded(self)
-        return control.opaque(self.by_column()) if wanted else self
+        wanted = small and self.working_sizes() and not control.is_sharded(self)
+        return control.opaque(self.by_column()) if wanted and not self.transposed else self
 
     def _is_swept(self) -> bool:
         """Whether columns are best taken out in one pass over the rows."""
@@ -127,10 +127,9 @@ class Dense(Operator):
             self.matrix, j, axis, False, allow_negative_indices=False
         )
 
-    def gram(self) -> Array:
-        """AᵀA."""
+    def gram(self, weights: Array | None = None) -> Array:
         rows = self.by_column().matrix
-        return matmul(rows, rows.T)
+        return matmul(rows if weights is None else rows * weights[None], rows.T)
 
 
 class _Single(Operator):

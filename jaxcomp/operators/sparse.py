@@ -5,13 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcomp.core import control
-from jaxcomp.core.struct import static
+from jaxcomp.core.struct import Struct, static
+from jaxcomp.implicit.rule import frozen
 from jaxcomp.operators.base import Operator, abs_squared
 from jaxcomp.staging import native
 from jaxcomp.staging.native import get, put, take
+
+# Below these, a tall matrix is kept by rows too. Its Gram matrix then costs only a few products.
+_MOST_COLUMNS, _SHORT_ROW = 512, 24
 
 
 class Sparse(Operator):
@@ -22,6 +26,7 @@ class Sparse(Operator):
             ends; `None` until it is known.
         order: the entries in that order, or `None` if they are stored in it.
         width: the entries come in tiles of so many, each within one column.
+        by_row: the entries sorted by row, if A is tall and they are few in an average row.
     """
 
     data: Any
@@ -31,6 +36,7 @@ class Sparse(Operator):
     starts: Array | None = None
     order: Array | None = None
     width: int = static(default=1)
+    by_row: "_ByRow | None" = None
 
     @staticmethod
     def from_scipy(matrix: Any) -> "Sparse":
@@ -93,15 +99,21 @@ class Sparse(Operator):
         return (n // 20, n // 4) if self.data.size >= 2**15 and n >= 640 else ()
 
     def prepared(self) -> "Sparse":
+        m, n = self.shape
+        if n < _MOST_COLUMNS and m > native.LONGEST and self.data.size <= _SHORT_ROW * m:
+            return self.replace(by_row=_ByRow.of(frozen(self)))
         if self.starts is not None or not self.working_sizes():
             return self
-        lengths = _sum_at(self.cols + 1, jnp.ones_like(self.cols), self.shape[1] + 1)
-        starts = jnp.cumsum(lengths, dtype=np.int32)
-        order = control.on_platform(
-            lambda: _counting_sort(self.cols, starts),
-            lambda: jnp.argsort(self.cols).astype(np.int32),
-        )
+        starts, order = _sorted(self.cols, n)
         return self.replace(starts=starts, order=order)
+
+    def gram(self, weights: Array | None = None) -> Array:
+        assert self.by_row is not None
+        return self.by_row.gram(self.shape[1], weights)
+
+    @property
+    def longest_row(self) -> Array | None:
+        return self.by_row and self.by_row.longest
 
     def has_room(self, wanted: Array, size: int) -> Array:
         assert self.starts is not None
@@ -152,6 +164,46 @@ class Sparse(Operator):
         count, n = self.data.size, self.shape[1]
         width = 8 if count >= 32 * n else 4 if count >= 12 * n else 1
         return width, 5 * count * size // (4 * n * width) + 1
+
+
+class _ByRow(Struct):
+    """The entries in the order of their rows, and the most in one row. Zeros come last."""
+
+    data: Array
+    rows: Array
+    cols: Array
+    longest: Array
+
+    @staticmethod
+    def of(A: Sparse) -> "_ByRow":
+        m = A.shape[0]
+        starts, order = _sorted(jnp.where(A.data != 0, A.rows, m), m + 1)
+        entries = (take(values, order) for values in (A.data, A.rows, A.cols))
+        return _ByRow(*entries, jnp.max(jnp.diff(starts[:-1])))
+
+    def gram(self, n: int, weights: Array | None) -> Array:
+        """From the products of each entry with those up to `longest` places further in its row."""
+        left = self.data if weights is None else self.data * take(weights, self.rows)
+        places = lax.iota(np.int32, left.size)
+
+        def add_pairs(distance: Array, upper: Array) -> Array:
+            later = jnp.minimum(places + distance, left.size - 1)
+            is_pair = (later == places + distance) & (take(self.rows, later) == self.rows)
+            products = jnp.where(is_pair, left * take(self.data, later), 0)
+            part = _sum_at(n * self.cols + take(self.cols, later), products, n * n)
+            return upper + jnp.where(distance == 0, part / 2, part)
+
+        zeros = control.vary_like(jnp.zeros(n * n, left.dtype), left)
+        upper = native.strided(self.longest, 1, add_pairs, zeros).reshape(n, n)
+        return upper + upper.T
+
+
+def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
+    """Where each of so many keys begins in sorted order, and where the last ends; and that order."""
+    starts = jnp.cumsum(_sum_at(keys + 1, jnp.ones_like(keys), count + 1), dtype=np.int32)
+    return starts, control.on_platform(
+        lambda: _counting_sort(keys, starts), lambda: jnp.argsort(keys).astype(np.int32)
+    )
 
 
 def _fold(values: Array, width: int) -> Array:

@@ -113,5 +113,13 @@ class Weighted(Operator):
     def rounded(self) -> "Weighted":
         return self.replace(inner=self.inner.rounded())
 
+    def gram(self, weights: Array | None = None) -> Array:
+        assert self.outputs == 1 and weights is None
+        own, inverse = self.curvature.weights[0], self.curvature.inverse
+        if inverse is None:
+            return self.inner.gram(own)
+        totals = self.inner.adjoint(own)
+        return self.inner.gram(own) - jnp.outer(inverse[0, 0] * totals, totals)
+
     def as_rows(self, indices: Array | None) -> Array:
         return jax.vmap(lambda column: self.image(column[None]))(self.inner.as_rows(indices))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcomp.linear_model.batching.prediction import Guess, Reduced
 from jaxcomp.linear_model.batching.task import Result, Task, run
 from jaxcomp.linear_model.engine import policy
 from jaxcomp.linear_model.engine.cpu import OnCPU
@@ -20,7 +21,14 @@ def solve(batch: Batch) -> Result:
     """One member after another. Small ones share a single native routine."""
     model, matrix = batch.example().model, batch.data.model.A
     one_matrix = not any(jax.tree.leaves(batch.is_batched.model.A))
-    if not (model.is_quadratic and policy.is_small(model)):
+    is_small = model.is_quadratic and policy.is_small(model)
+    if (
+        not is_small
+        and one_matrix
+        and policy.predicts(model, batch.likely_size, batch.data.options)
+    ):
+        return _from_guesses(batch)
+    if not is_small:
         A = matrix.for_many_solves() if one_matrix and batch.likely_size >= 8 else None
 
         def alone(task: Task) -> Result:
@@ -44,3 +52,19 @@ def solve(batch: Batch) -> Result:
         return batch._replace(data=tasks).each(one)
 
     return native.fused(routine, batch.data, shared)
+
+
+def _from_guesses(batch: Batch) -> Result:
+    reduced = Reduced.of(batch.data.model)
+
+    def guess(task: Task) -> Guess:
+        assert isinstance(task.model, Quadratic)
+        x, steps = reduced.minimiser(task, task.start.point(task.model).x)
+        return Guess(task.model.at(x), steps)
+
+    def finish(member: tuple[Task, Guess]) -> Result:
+        task, guess = member
+        result = guess.solve(task, lambda task: run(task, OnCPU))
+        return result if task.start.warm is not None else result.replace(c=None)
+
+    return batch.beside(batch.map(guess)).each(finish)

@@ -9,7 +9,7 @@ import jax
 from jaxcomp.core import control
 from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.batching import accelerator, cpu
-from jaxcomp.linear_model.batching.task import Result, Task, driver_of, result_of, run
+from jaxcomp.linear_model.batching.task import Result, Solve, Task, driver_of, result_of, run
 from jaxcomp.linear_model.engine.accelerator import OnAccelerator
 from jaxcomp.linear_model.engine.cpu import OnCPU
 from jaxcomp.linear_model.engine.state import Engine
@@ -18,7 +18,6 @@ from jaxcomp.operators.dense import Dense
 from jaxcomp.staging.batches import Batch, batched
 
 T = TypeVar("T")
-Solve = Callable[[Task], Result]
 
 
 def solve(task: Task) -> Result:
@@ -27,7 +26,7 @@ def solve(task: Task) -> Result:
 
 
 def along_path(
-    in_turn: Callable[[Solve], T],
+    in_turn: Callable[[Solve, bool], T],
     at_once: Callable[[Solve], T],
     model: Model,
     options: Options,
@@ -36,18 +35,22 @@ def along_path(
     """A path's points: each from the last on a CPU, and as one batch on an accelerator.
 
     There a product for a hundred points costs little more than for one, if the matrix is dense.
-    Without convexity the order of the points decides which minimum each finds.
+    Without convexity the order of the points decides which minimum each finds. `in_turn` is also
+    told whether it has a dense, convex problem on a CPU.
     """
     is_apt = (
         isinstance(model.A, Dense) and model.penalty.is_convex and not control.is_sharded(model)
     )
     together = functools.partial(at_once, _rule(_unsolved, accelerator.solve))
-    if is_apt and batching == "wide":
+    anywhere = functools.partial(in_turn, solve, False)
+    on_cpu = functools.partial(in_turn, _rule(lambda task: run(task, OnCPU), cpu.solve), True)
+    if not is_apt:
+        return anywhere()
+    if batching == "wide":
         return together()
-    if not is_apt or batching == "sequential" or options.lean:
-        return in_turn(solve)
-    on_cpu = _rule(lambda task: run(task, OnCPU), cpu.solve)
-    return control.on_platform(lambda: in_turn(on_cpu), together)
+    if options.lean:
+        return on_cpu()
+    return control.on_platform(on_cpu, anywhere if batching == "sequential" else together)
 
 
 def _rule(single: Solve, many: Callable[[Batch], Result]) -> Solve:

@@ -19,6 +19,7 @@ class Task(Struct):
     model: Model
     start: Start
     goal: Array
+    tol: Array
     valid: Array
     options: Options
     batching: str | None = static()
@@ -35,12 +36,14 @@ class Result(Struct):
     fit: Any
 
 
+Solve = Callable[[Task], Result]
+
+
 def driver_of(task: Task, kind: Callable[..., Engine]) -> Driver:
     """The driver of an engine of this `kind`, which keeps the history itself."""
     options = task.options.replace(history_length=None)
-    return Driver(
-        task.model, kind(task.goal, task.options), SmallGap(task.goal, options.max_steps), options
-    )
+    rule = SmallGap(task.goal, task.tol, options.max_steps)
+    return Driver(task.model, kind(task.goal, task.options), rule, options)
 
 
 def result_of(task: Task, driver: Driver, loop: Loop) -> Result:

@@ -74,11 +74,13 @@ class OnCPU(Engine):
         """FISTA on each of `sizes`, and then the active-set methods if they apply."""
         n, noise, value = model.A.shape[1], state.certificate.noise, state.value
         products = self.products
-        is_second = slots > 0 and (products is not None or policy.starts_exactly(model))
+        is_second = policy.has_qr(model) and (products is not None or policy.starts_exactly(model))
         fista = functools.partial(solvers.by_fista, noise=noise)
         routes = [_Route(fista, size, is_rare=is_second) for size in sizes]
         if not slots:
             return routes
+        if not policy.has_qr(model):
+            return [*routes, _Route(lambda _: solvers.by_gram(value, slots), n)]
         if products is None:
             columns = policy.active_set_columns(model, slots)
             exact = _Route(lambda _: solvers.by_active_set(model, value, slots), columns, True)

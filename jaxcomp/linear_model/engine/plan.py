@@ -30,7 +30,7 @@ def next_pass(model: Model, state: EngineState, support: Array, size: Array, slo
     done, bound = state.work.steps, policy.support_bound(model, state.x)
     has_room = (support < slots) & (state.mode <= ACTIVE_SET)
     # FISTA may keep more columns than there are slots, when the solution has far fewer.
-    is_crowded = (bound < slots) & ~has_room & (state.mode < QR)
+    is_crowded = (bound < slots) & ~has_room & (state.mode < QR) & policy.has_qr(model)
     allowance = jnp.where(
         is_crowded, policy.qr_break_even(model, bound), policy.break_even(model, support, size)
     )
@@ -59,6 +59,6 @@ def next_mode(
 
 def is_qr_due(model: Model, state: EngineState, slots: int) -> Array:
     """Whether the mode asks for `qr`, which has room and is worth its cost."""
-    has_room = policy.support_bound(model, state.x) < slots
+    has_room = (policy.support_bound(model, state.x) < slots) & policy.has_qr(model)
     is_worthwhile = policy.affords_qr(model, state.certificate, state.work.steps)
     return (state.mode == QR) & has_room & is_worthwhile

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcomp.core.driver import Options
 from jaxcomp.linear_model.inner.inverse_gram import TILE
 from jaxcomp.linear_model.model.base import Model
 from jaxcomp.linear_model.model.certificate import Certificate
@@ -93,6 +94,11 @@ def working_sizes(model: Model) -> tuple[int, ...]:
 
 def has_active_set(model: Model) -> bool:
     """Whether `active_set` can take this problem."""
+    return has_qr(model) or (_is_polyhedral(model) and model.A.longest_row is not None)
+
+
+def has_qr(model: Model) -> bool:
+    """Whether `qr` can too. It needs the columns themselves, and not just their products."""
     m, n = model.A.shape
     fits = isinstance(model.A, Dense) or m * min(n, ACTIVE_SET_COLUMNS) <= _DENSIFIED
     return _is_polyhedral(model) and model.A.is_stored and fits
@@ -105,13 +111,15 @@ def starts_exactly(model: Model) -> bool:
 
 def first_mode(model: Model) -> Array:
     """The inner solver to begin with."""
+    if has_active_set(model) and not has_qr(model) and model.penalty.is_convex:
+        return jnp.where(model.A.longest_row <= 64, ACTIVE_SET, FISTA_FIRST)
     return jnp.asarray(ACTIVE_SET if starts_exactly(model) else FISTA_FIRST)
 
 
 def active_set_columns(model: Model, slots: int) -> int:
     """Its working set. A narrow lasso is kept whole, since no Newton step has to weight it."""
     n = model.A.shape[1]
-    is_whole = model.is_quadratic and n <= ACTIVE_SET_COLUMNS
+    is_whole = (model.is_quadratic and n <= ACTIVE_SET_COLUMNS) or not has_qr(model)
     return n if is_whole else min(n, ACTIVE_SET_COLUMNS, 2 * slots)
 
 
@@ -130,7 +138,9 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
     """The steps of FISTA on `size` columns that cost about what `active_set` would."""
     m, k = model.A.shape[0], support.astype(np.float32)
     cost = 1.5 * k**2 * (m + 2 * k)
-    if not isinstance(model.A, Dense):  # Its columns must be filled in, and long ones multiplied.
+    if has_active_set(model) and not has_qr(model):  # Its Gram matrix takes a pass for each place.
+        cost = 3 * k**3 + model.A.longest_row * model.A.column_cost * size.astype(np.float32) / 2
+    elif not isinstance(model.A, Dense):  # Its columns must be filled in, and long ones multiplied.
         columns = min(model.A.shape[1], ACTIVE_SET_COLUMNS)
         cost += float(m * columns * (columns if m > native.LONGEST else 8))
     steps = cost / (model.A.column_cost * size.astype(np.float32))
@@ -169,6 +179,17 @@ def affords_qr(model: Model, certificate: Certificate, steps: Array) -> Array:
 def repays_gram(model: Model, members: int) -> bool:
     """A Gram matrix costs n products, and saves each member about 16."""
     return 16 * members >= model.A.shape[1]
+
+
+def predicts(model: Model, problems: int, options: Options) -> bool:
+    """Whether so many problems on this matrix start from `prediction`, which keeps no history.
+
+    A small matrix stays in cache, and would not repay the compilation.
+    """
+    m, n = model.A.shape
+    is_tall = isinstance(model.A, Dense) and m >= 4 * n and m * n >= 2**18 and n <= native.LONGEST
+    is_plain = model.is_quadratic and model.dtype.kind != "c" and options.history_length is None
+    return is_tall and is_plain and repays_gram(model, problems)
 
 
 def factor_sizes(A: Operator) -> list[int]:

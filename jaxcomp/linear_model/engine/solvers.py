@@ -49,6 +49,22 @@ def by_active_set(whole: Model, value: Array, slots: int) -> InnerSolver:
     return solver
 
 
+def by_gram(value: Array, slots: int) -> InnerSolver:
+    """The same for a sparse matrix that is too tall to be filled in."""
+
+    def solver(quadratic: Quadratic, point: Iterate, goal: Array, run: Run) -> Answer:
+        gram = quadratic.A.gram()
+        norms = jnp.where(quadratic.norms > 0, jnp.sqrt(jnp.maximum(jnp.diagonal(gram), 0)), 0)
+        quadratic = quadratic.replace(norms=norms)
+        data = active_set.ColumnData.of(quadratic, quadratic.noise(point.x))
+        products = Gram(gram, point.c + matmul(gram, point.x))
+        solve = functools.partial(active_set.solve, slots=slots)
+        end = native.fused(solve, data, products, point.x, point.c, value, run.work)
+        return Answer(Run(end.work.spent(), run.L, jnp.asarray(policy.ACTIVE_SET)), end.x)
+
+    return solver
+
+
 def by_products(products: ColumnProducts, value: Array, noise: Array, slots: int) -> InnerSolver:
     """The same within a batch's native routine, which has prepared the `products`."""
 

@@ -132,9 +132,14 @@ class Engine(Method):
 
 
 class SmallGap(StoppingRule):
-    """Stop at the gap `goal`, or when several passes in a row have improved nothing."""
+    """Stop at the gap `goal`, or when several passes in a row have improved nothing.
+
+    A gap of `tol` times φ* will do too. That is the larger only where no column has a penalty, and
+    `goal` had to reckon with an exact fit.
+    """
 
     goal: Array
+    tol: Array
     max_steps: Array
 
     def init(self, model: Model, state: EngineState) -> Check:
@@ -151,7 +156,8 @@ class SmallGap(StoppingRule):
         # Where a pass is one block, it takes many to see through the ripples of FISTA's momentum.
         patience = 3 if state.inner is None else 8 + steps // 64
         stuck = ((idle > patience) & state.is_settled) | (state.mode == FINISHED)
-        met = state.is_settled & (state.certificate.first_order_gap <= self.goal)
+        goal = jnp.maximum(self.goal, self.tol * (state.value - gap))
+        met = state.is_settled & (state.certificate.first_order_gap <= goal)
         met |= (stuck | (steps >= self.max_steps)) & (gap <= self.goal)
         status = first_status(
             (state.mode == MISSING, lean.INCOMPLETE),

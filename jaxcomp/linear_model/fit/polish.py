@@ -21,7 +21,7 @@ _CURVED_STEPS = 3  # Each squares the error in a group's direction, which may st
 
 def may_help(model: Model) -> bool:
     """Not where `qr` has already solved the model itself: its residual has no such rounding."""
-    has_qr = model.is_quadratic and policy.has_active_set(model)
+    has_qr = model.is_quadratic and policy.has_qr(model)
     return model.penalty.is_convex and model.dtype.kind != "c" and not has_qr
 
 

@@ -14,7 +14,9 @@ from jaxcomp.core.stopping import first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.linear_model.batching import rule
-from jaxcomp.linear_model.batching.task import Result, Task
+from jaxcomp.linear_model.batching.prediction import Guess, Reduced
+from jaxcomp.linear_model.batching.task import Result, Solve, Task
+from jaxcomp.linear_model.engine import policy
 from jaxcomp.linear_model.engine.state import Start
 from jaxcomp.linear_model.fit import polish
 from jaxcomp.linear_model.fit.arguments import Settings
@@ -55,15 +57,15 @@ class Fitting(Struct):
 
     def single(self) -> Result:
         """The solution."""
-        return self._settled(self._run(rule.solve, self.start()))
+        return self._settled(rule.solve(self._task(self.start())))
 
     def path(self, penalty_at: PenaltyAt, points: PyTree) -> Result:
         """The solutions at the `points`, which are stacked."""
 
-        def at_once(solve: rule.Solve) -> Result:
+        def at_once(solve: Solve) -> Result:
             def one_point(point: PyTree) -> Result:
                 here = self._with(*penalty_at(point))
-                return _trimmed(here._settled(here._run(solve, here.start())))
+                return _trimmed(here._settled(solve(here._task(here.start()))))
 
             return jax.vmap(one_point)(points)
 
@@ -71,14 +73,25 @@ class Fitting(Struct):
         options, batching = self.settings.options, self.settings.batching
         return rule.along_path(in_turn, at_once, self.model, options, batching)
 
-    def _in_turn(self, penalty_at: PenaltyAt, points: PyTree, solve: rule.Solve) -> Result:
-        shared = self.replace(model=self.model.replace(A=self.model.A.for_many_solves()))
+    def _in_turn(self, penalty_at: PenaltyAt, points: PyTree, solve: Solve, on_cpu: bool) -> Result:
+        start, guesses, shared = self.start(), None, self
+        start = start.replace(warm=start.point(self.null.posed(self.model)[0]))
+        count = len(jax.tree.leaves(points)[0])
+        if on_cpu and policy.predicts(self.model, count, self.settings.options):
+            guesses = self._guesses(penalty_at, points, start)
+        else:
+            shared = self.replace(model=self.model.replace(A=self.model.A.for_many_solves()))
         Carry = tuple[NullFit, Start]
 
-        def one_point(carry: Carry, point: PyTree) -> tuple[Carry, Result]:
-            null, start = carry
+        def one_point(carry: Carry, given: tuple[PyTree, Guess | None]) -> tuple[Carry, Result]:
+            (null, start), (point, guess) = carry, given
             here = shared.replace(null=null)._with(*penalty_at(point))
-            end = here._run(solve, here.null.resumed(here.model, null, start))
+            task = here._task(here.null.resumed(here.model, null, start))
+            if guess is None:
+                end = solve(task)
+            else:
+                moved = here.null.resumed(here.model, self.null, start.replace(warm=guess.point))
+                end = guess.replace(point=moved.warm).solve(task, solve)
             assert end.c is not None
             warm = Iterate(end.solution.x, end.r, end.c, end.fit)
             mode = end.mode if here.model.penalty.is_convex else start.mode
@@ -86,20 +99,32 @@ class Fitting(Struct):
             following = tree.where(here.valid & tree.all_finite(warm), following, carry)
             return control.vary_like(following, carry), _trimmed(here._settled(end))
 
-        start = shared.start()
-        start = start.replace(warm=start.point(self.null.posed(self.model)[0]))
         first = control.vary_like((self.null, start), self.model, points)
-        return lax.scan(one_point, first, points)[1]
+        return lax.scan(one_point, first, (points, guesses))[1]
+
+    def _guesses(self, penalty_at: PenaltyAt, points: PyTree, start: Start) -> Guess:
+        """The whole path on the Gram matrix, beside the first null fit."""
+        model: Any = self.null.posed(self.model)[0]
+        reduced = Reduced.of(model)
+
+        def one_point(x: Array, point: PyTree) -> tuple[Array, tuple[Array, Array]]:
+            penalty, valid = penalty_at(point)
+            here = self.replace(model=self.model.replace(penalty=penalty), valid=self.valid & valid)
+            x, steps = reduced.minimiser(here._task(start), x)
+            return x, (x, steps)
+
+        xs, steps = lax.scan(one_point, control.vary_like(start.point(model).x, points), points)[1]
+        return Guess(jax.vmap(model.at)(xs), steps)
 
     def _with(self, penalty: BlockPenalty, valid: Array) -> "Fitting":
         model = self.model.replace(penalty=penalty)
         return self.replace(model=model, null=self.null.updated(model), valid=self.valid & valid)
 
-    def _run(self, solve: rule.Solve, start: Start) -> Result:
+    def _task(self, start: Start) -> Task:
         (model, goal), settings = self.null.posed(self.model), self.settings
         valid = self.valid & ~self.null.recedes
-        task = Task(model, start, goal, valid, settings.options, settings.batching)
-        return solve(control.vary_like(task))
+        task = Task(model, start, goal, self.null.tol, valid, settings.options, settings.batching)
+        return control.vary_like(task)
 
     def _settled(self, end: Result) -> Result:
         """The result to report, from where the engine stopped."""
