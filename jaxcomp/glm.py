@@ -173,14 +173,15 @@ def _request(
         penalty = sums.arrange(penalty, np.zeros(data.shape, data.dtype)).penalty
     require_penalty("penalty", penalty)
     has_blocks = convert.has_blocks(penalty)
+    has_free = convert.has_free(penalty) if has_blocks else None
     if tol is None and not (has_blocks and family.has_gap):
         tol = default_tolerance(jnp.zeros((), data.dtype))
     settings = Settings.of(x0, tol, options, batching, data.dtype)
     inputs.enforce(inputs.finite_non_negative("tol", settings.tol))
-    return GLMRequest(data, settings, family, penalty, has_blocks)
+    return GLMRequest(data, settings, family, penalty, has_blocks, has_free)
 
 
 def _by_engine(solve: Callable[..., Any], request: GLMRequest, *points: Array | None) -> Any:
-    if convert.has_free(request.penalty):  # A lean program would be compiled in vain.
+    if request.has_free:  # A lean program would be compiled in vain.
         return programs.jit(solve)(request, *points)
     return arguments.run(solve, request, *points)

@@ -199,7 +199,7 @@ class _ByRow(Struct):
 
 
 def _sorted(keys: Array, count: int) -> tuple[Array, Array]:
-    """Where each of so many keys begins in sorted order, and where the last ends; and that order."""
+    """The bounds of each key's run in sorted order, for `count` keys; and that order."""
     starts = jnp.cumsum(_sum_at(keys + 1, jnp.ones_like(keys), count + 1), dtype=np.int32)
     return starts, control.on_platform(
         lambda: _counting_sort(keys, starts), lambda: jnp.argsort(keys).astype(np.int32)

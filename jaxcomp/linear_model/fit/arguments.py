@@ -89,11 +89,12 @@ class LassoRequest(Request):
 
 
 class GLMRequest(Request):
-    """The arguments of `glm` and `glm_path`. `has_blocks` says if the engine takes the penalty."""
+    """The arguments of `glm` and `glm_path`, and what `convert` could tell before tracing."""
 
     family: Family
     penalty: Penalty
     has_blocks: bool = static()
+    has_free: bool | None = static()
 
     @property
     def has_gap(self) -> bool:

@@ -76,7 +76,8 @@ class _Prepared(Struct):
     def of(request: GLMRequest) -> "_Prepared":
         design = Design.of(request.data, request.family.is_residual)
         given, fixed = frozen((request, design))
-        fitting = Fitting.of(_model(given, fixed), given.settings, given.is_valid())
+        may_be_free = request.has_free is not False
+        fitting = Fitting.of(_model(given, fixed), given.settings, given.is_valid(), may_be_free)
         return _Prepared(request, design, fitting)
 
     def finish(self, penalty: Penalty, result: Result) -> GLMSolution:

@@ -31,16 +31,16 @@ class GeneralisedNull(NullFit):
     constant: Array
 
     @staticmethod
-    def of(model: Generalised, tol: Array, lean: bool) -> "GeneralisedNull":
-        """For a relative tolerance `tol`. A `lean` program fits the intercept alone."""
+    def of(model: Generalised, tol: Array, fits_columns: bool) -> "GeneralisedNull":
+        """For a relative tolerance `tol`. Unless it `fits_columns`, the intercept is all."""
         loss, free = model.loss, model.free() & (model.penalty.l2 == 0)
         point = model.at(
             jnp.zeros_like(model.norms), jnp.zeros_like(loss.y), loss.first_intercept()
         )
         constant, recedes = _loss(point), _is_lopsided(loss) & loss.has_intercept
-        if not lean:
+        if fits_columns:
             point, recedes = _fit_columns(model, free, point, recedes)
-        return GeneralisedNull(tol, recedes, jnp.any(free) & lean, point, constant)
+        return GeneralisedNull(tol, recedes, jnp.any(free) & (not fits_columns), point, constant)
 
     def point(self, model: Any) -> Iterate:
         return self.best

@@ -69,7 +69,7 @@ class _Free(Struct):
 
 
 class QuadraticNull(NullFit):
-    """`free` is `None` for a scalar weight: all columns are free or none is, and none is fitted."""
+    """`free` is `None` if all columns are known to be alike: then none is fitted."""
 
     free: _Free | None
 
@@ -119,7 +119,7 @@ class QuadraticNull(NullFit):
     def posed(self, model: Any) -> tuple[Quadratic, Array]:
         free, least = self.free, LEAST_UNEXPLAINED * model.scale
         if free is None:
-            has_no_penalty = (model.penalty.lam == 0) & (model.penalty.l2 == 0)
+            has_no_penalty = ~jnp.any(model.penalty.kinks(model.norms) + model.penalty.l2 > 0)
             return model, self.tol * jnp.where(has_no_penalty, least, model.scale)
         goal = self.tol * jnp.where(free.is_exact, jnp.maximum(free.left, least), free.left)
         return self._remainder(model), jnp.maximum(goal - free.doubt, goal / 2)

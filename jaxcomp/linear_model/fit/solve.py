@@ -41,14 +41,15 @@ class Fitting(Struct):
     valid: Array
 
     @staticmethod
-    def of(model: Any, settings: Settings, valid: Array) -> "Fitting":
-        """With the null fit of this model's loss."""
+    def of(model: Any, settings: Settings, valid: Array, may_be_free: bool = True) -> "Fitting":
+        """With the null fit of this model's loss. It fits columns only if some `may_be_free`."""
         tol = jnp.asarray(settings.tol, model.norms.dtype)
+        null: NullFit
         if model.is_quadratic:
-            return Fitting(model, QuadraticNull.of(model, tol), settings, valid)
-        return Fitting(
-            model, GeneralisedNull.of(model, tol, settings.options.lean), settings, valid
-        )
+            null = QuadraticNull.of(model, tol) if may_be_free else QuadraticNull.none(tol)
+        else:
+            null = GeneralisedNull.of(model, tol, may_be_free and not settings.options.lean)
+        return Fitting(model, null, settings, valid)
 
     def start(self) -> Start:
         """Where a first solve begins."""

@@ -30,10 +30,13 @@ def has_blocks(penalty: Penalty) -> bool:
     return all(is_known(term) for term, _ in _terms(penalty))
 
 
-def has_free(penalty: Penalty) -> bool:
-    """Whether it is known already that some coefficient has no penalty."""
-    weights = (getattr(term, "weight", 0) for term, _ in _terms(penalty))
-    return all(inputs.is_readable(w) and not np.all(np.asarray(w)) for w in weights)
+def has_free(penalty: Penalty) -> bool | None:
+    """Whether some coefficient may have no penalty, or `None` if traced weights decide that."""
+    weights = [getattr(term, "weight", 0) for term, _ in _terms(penalty)]
+    known = [weight for weight in weights if inputs.is_readable(weight)]
+    if any(np.all(np.asarray(weight)) for weight in known):
+        return False
+    return True if len(known) == len(weights) else None
 
 
 def as_blocks(penalty: Penalty, shape: tuple[int, ...], dtype: np.dtype) -> BlockPenalty:
