@@ -36,8 +36,8 @@ def operations(name):
         ("lasso", 4450, 2950),
         ("batch", 4650, 3150),
         ("gradient", 5750, 4250),
-        ("glm", 7800, 4400),
-        ("minimize", 4400, 4400),
+        ("glm", 6900, 4400),
+        ("minimize", 3750, 3750),
     ],
 )
 def test_programs_do_not_grow(name, most, most_when_eager, monkeypatch):

@@ -8,7 +8,9 @@ import jaxcomp
 def test_no_modules_import_each_other_in_a_cycle():
     root = Path(jaxcomp.__file__).parent
     files = [file for file in root.rglob("*.py") if file.name != "__init__.py"]
-    modules = {".".join(file.relative_to(root.parent).with_suffix("").parts): file for file in files}
+    modules = {
+        ".".join(file.relative_to(root.parent).with_suffix("").parts): file for file in files
+    }
 
     def imported(file):
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

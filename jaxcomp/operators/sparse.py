@@ -113,7 +113,7 @@ class Sparse(Operator):
 
     @property
     def longest_row(self) -> Array | None:
-        return self.by_row and self.by_row.longest
+        return None if self.by_row is None else self.by_row.longest
 
     def has_room(self, wanted: Array, size: int) -> Array:
         assert self.starts is not None
@@ -178,8 +178,8 @@ class _ByRow(Struct):
     def of(A: Sparse) -> "_ByRow":
         m = A.shape[0]
         starts, order = _sorted(jnp.where(A.data != 0, A.rows, m), m + 1)
-        entries = (take(values, order) for values in (A.data, A.rows, A.cols))
-        return _ByRow(*entries, jnp.max(jnp.diff(starts[:-1])))
+        data, rows, cols = (take(values, order) for values in (A.data, A.rows, A.cols))
+        return _ByRow(data, rows, cols, jnp.max(jnp.diff(starts[:-1])))
 
     def gram(self, n: int, weights: Array | None) -> Array:
         """From the products of each entry with those up to `longest` places further in its row."""

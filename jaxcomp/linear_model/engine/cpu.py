@@ -21,13 +21,13 @@ class _Route(NamedTuple):
     """An inner solver, and its columns.
 
     Attributes:
-        solver: prepares it for the model on those columns.
+        solver: prepares it for those columns.
         size: their number.
         densely: whether it needs them as an array.
         is_rare: whether few problems come this way, so that a lean program lacks it.
     """
 
-    solver: Callable[[Model], InnerSolver]
+    solver: Callable[[WorkingSet], InnerSolver]
     size: int
     densely: bool = False
     is_rare: bool = False
@@ -46,7 +46,7 @@ class OnCPU(Engine):
     def init(self, model: Model, start: Start) -> EngineState:
         # Along a path, what one point fell back on says little of the next.
         mode = jnp.where(start.mode == FISTA_FIRST, FISTA_FIRST, ACTIVE_SET)
-        return super().init(model, start.replace(mode=mode))
+        return super().init(model, start.replace(mode=mode)).replace(trend=start.trend)
 
     def step(self, model: Model, state: EngineState) -> EngineState:
         in_batch = self.products is not None
@@ -75,7 +75,11 @@ class OnCPU(Engine):
         n, noise, value = model.A.shape[1], state.certificate.noise, state.value
         products = self.products
         is_second = policy.has_qr(model) and (products is not None or policy.starts_exactly(model))
-        fista = functools.partial(solvers.by_fista, noise=noise)
+
+        def fista(part: WorkingSet) -> InnerSolver:
+            trend = None if state.trend is None else part.select(model, state.trend)
+            return solvers.by_fista(part.model, noise, trend)
+
         routes = [_Route(fista, size, is_rare=is_second) for size in sizes]
         if not slots:
             return routes
@@ -96,7 +100,7 @@ class OnCPU(Engine):
         if route.is_rare and self.options.lean:
             return state.point, run._replace(mode=jnp.asarray(MISSING))
         part = WorkingSet.of(model, state.point, scores, route.size, route.densely)
-        solver, last = route.solver(part.model), state.certificate
+        solver, last = route.solver(part), state.certificate
         goal = part.goal(last, self.goal)
         if part.indices is None:
             return newton.step(part.model, solver, part.point, goal, last.first_order_gap, run)

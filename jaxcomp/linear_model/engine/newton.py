@@ -42,9 +42,9 @@ def step(
     if not model.is_quadratic:
         goal = jnp.maximum(goal / 2, policy.FORCING * gap) / model.stress(value)
     run = run._replace(work=work.for_expansion(model))
-    run, *found = solver(*model.expansion(point), goal, run)
+    run, x, r, c = solver(*model.expansion(point), goal, run)
     run = run._replace(work=work.after_expansion(model, run.work, value))
-    return model.propose(point, *found), run
+    return model.propose(point, x, r, c), run
 
 
 def minimise(

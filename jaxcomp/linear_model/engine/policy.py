@@ -34,6 +34,7 @@ FORCING = 0.05  # the share of the gap that a Newton step's inner solver aims fo
 # The entries that a working set of a sparse matrix may have as an array. Taller ones are seldom
 # so ill conditioned that the exact solver repays its Gram matrix.
 _DENSIFIED = 2**22
+_CHEAP_GRAM = 64  # passes over a sparse matrix; FISTA's first 40 steps would take more
 
 # For `qr`, the share of the members in a group, as a divisor, and their slots. A small batch costs
 # what its kernels do to launch, so it has fewer rungs to compile.
@@ -94,7 +95,12 @@ def working_sizes(model: Model) -> tuple[int, ...]:
 
 def has_active_set(model: Model) -> bool:
     """Whether `active_set` can take this problem."""
-    return has_qr(model) or (_is_polyhedral(model) and model.A.longest_row is not None)
+    return has_qr(model) or _gram_passes(model) is not None
+
+
+def _gram_passes(model: Model) -> Array | None:
+    """The passes over a sparse matrix that its Gram matrix takes, if it is solved through that."""
+    return model.A.longest_row if _is_polyhedral(model) and not has_qr(model) else None
 
 
 def has_qr(model: Model) -> bool:
@@ -111,8 +117,8 @@ def starts_exactly(model: Model) -> bool:
 
 def first_mode(model: Model) -> Array:
     """The inner solver to begin with."""
-    if has_active_set(model) and not has_qr(model) and model.penalty.is_convex:
-        return jnp.where(model.A.longest_row <= 64, ACTIVE_SET, FISTA_FIRST)
+    if (passes := _gram_passes(model)) is not None and model.penalty.is_convex:
+        return jnp.where(passes <= _CHEAP_GRAM, ACTIVE_SET, FISTA_FIRST)
     return jnp.asarray(ACTIVE_SET if starts_exactly(model) else FISTA_FIRST)
 
 
@@ -138,8 +144,8 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
     """The steps of FISTA on `size` columns that cost about what `active_set` would."""
     m, k = model.A.shape[0], support.astype(np.float32)
     cost = 1.5 * k**2 * (m + 2 * k)
-    if has_active_set(model) and not has_qr(model):  # Its Gram matrix takes a pass for each place.
-        cost = 3 * k**3 + model.A.longest_row * model.A.column_cost * size.astype(np.float32) / 2
+    if (passes := _gram_passes(model)) is not None:
+        cost = 3 * k**3 + model.A.column_cost * (passes * size).astype(np.float32) / 2
     elif not isinstance(model.A, Dense):  # Its columns must be filled in, and long ones multiplied.
         columns = min(model.A.shape[1], ACTIVE_SET_COLUMNS)
         cost += float(m * columns * (columns if m > native.LONGEST else 8))

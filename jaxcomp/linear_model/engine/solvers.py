@@ -15,13 +15,15 @@ from jaxcomp.operators.dense import Dense
 from jaxcomp.staging import native
 
 
-def by_fista(model: Model, noise: Array) -> InnerSolver:
-    """For any expansion of `model`, given its certificate's `noise`."""
+def by_fista(model: Model, noise: Array, trend: Array | None) -> InnerSolver:
+    """For any expansion of `model`, given its certificate's `noise`, and any path's `trend`."""
     fast = model.for_steps(noise)
 
     def solver(quadratic: Quadratic, point: Iterate, goal: Array, run: Run) -> Answer:
-        start = fista.FistaState(point, fista.Momentum.none(point), run.L, run.work)
-        rough = quadratic.replace(A=quadratic.A.over(fast))
+        rough, work = quadratic.replace(A=quadratic.A.over(fast)), run.work
+        if trend is not None:
+            point, work = fista.along(rough, point, trend), work.spent(2)
+        start = fista.FistaState(point, fista.Momentum.none(point), run.L, work)
         end = fista.descend(rough, start, goal, quadratic.noise(point.x))
         return Answer(Run(end.work.spent(), end.L, run.mode), end.point.x)
 

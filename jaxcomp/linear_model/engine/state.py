@@ -35,6 +35,7 @@ class EngineState(Struct):
         is_settled: false while an exact finish is due, which a small gap does not call off.
         inner: what an inner solver keeps from one pass to the next.
         seed: the x that `qr` would start from on an accelerator; `None` if it is always zero.
+        trend: that of the `Start`, along which FISTA looks first on a CPU.
     """
 
     point: Iterate
@@ -46,6 +47,7 @@ class EngineState(Struct):
     is_settled: Array
     inner: Any = None
     seed: Array | None = None
+    trend: Array | None = None
 
     x = property(lambda self: self.point.x)
     value = property(lambda self: self.certificate.value)
@@ -59,11 +61,13 @@ class Start(Struct):
         warm: the first iterate, or `None` for x = 0 of a `Quadratic`, which a batch need not store.
         target: the correlations at x = 0.
         mode: the inner solver to begin with, on a CPU.
+        trend: along a path, the change in x between the last two points.
     """
 
     warm: Iterate | None
     target: Array
     mode: Array
+    trend: Array | None = None
 
     def point(self, model: Any) -> Iterate:
         """The first iterate."""

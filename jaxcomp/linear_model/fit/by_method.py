@@ -103,7 +103,7 @@ def fit(
     solution, extras = solve(posed, x0, chosen, tol, goal, settings.options, valid)
     point, solution = posed.at(solution.x), solution.replace(counts=solution.counts.plus(1, 1))
     result = Result(solution, point.r, posed.certify(point), None, jnp.int32(0), None)
-    return null.settled(model, result) if chosen.stops_on_gap else result, extras
+    return null.settled(model, result, valid) if chosen.stops_on_gap else result, extras
 
 
 def solve(

@@ -31,8 +31,9 @@ def single(
     model = design.least_squares(_penalty(request, lam, request.l2))
     fixed, given, chosen = frozen((model, request, chosen))
     valid = inputs.satisfied(given.requirements(fixed.penalty.lam)) & fixed.A.is_valid()
+    extras: dict[str, Array] = {}
     if chosen is None:
-        result, extras = Fitting.of(fixed, given.settings, valid).single(), {}
+        result = Fitting.of(fixed, given.settings, valid).single()
     else:
         result, extras = by_method.fit(fixed, chosen, given.settings, valid)
     return _finish(request, design, model, result, solver).replace(**extras)

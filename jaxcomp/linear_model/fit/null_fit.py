@@ -15,16 +15,13 @@ LEAST_UNEXPLAINED = 1e-8
 
 
 class NullFit(Struct):
-    """The fit by the intercept and the free columns. Methods take the model as it was given.
-
-    Attributes:
-        recedes: whether the loss falls for ever along some direction, so that φ has no minimum.
-        is_missing: whether a lean program has left out the work that this fit needs.
-    """
+    """The fit by the intercept and the free columns. Methods take the model as it was given."""
 
     tol: Array
-    recedes: Array
-    is_missing: Array
+
+    def has_minimum(self, valid: Array) -> Array:
+        """Whether there is one to look for, given whether the arguments are `valid`."""
+        return valid
 
     def point(self, model: Model) -> Iterate:
         """Its iterate."""
@@ -42,7 +39,7 @@ class NullFit(Struct):
         """The gap that will do at `x`, if rounding allows no less."""
         raise NotImplementedError
 
-    def settled(self, model: Model, result: Result) -> Result:
+    def settled(self, model: Model, result: Result, valid: Array) -> Result:
         """The engine's result, for the model as it was given."""
         raise NotImplementedError
 

@@ -19,28 +19,41 @@ from jaxcomp.linear_model.fit.null_fit import LEAST_UNEXPLAINED, NullFit
 from jaxcomp.linear_model.model.base import Iterate
 from jaxcomp.linear_model.model.generalised import Generalised
 from jaxcomp.linear_model.model.loss import Loss
+from jaxcomp.staging import lean
 
 _MAX_STEPS = 100  # On the way to no minimum, a Newton step divides the loss by about e.
 _FAR = 40.0  # a change in a score that takes any probability to its limit
 
 
 class GeneralisedNull(NullFit):
-    """`constant` is the loss with the intercept alone, above its infimum."""
+    """The iterate `best`, and what finding it has shown.
 
+    Attributes:
+        recedes: whether the loss falls for ever along some direction.
+        is_missing: whether there are free columns, which a lean program has not fitted.
+        constant: the loss with the intercept alone, above its infimum.
+    """
+
+    recedes: Array
+    is_missing: Array
     best: Iterate
     constant: Array
 
     @staticmethod
-    def of(model: Generalised, tol: Array, fits_columns: bool) -> "GeneralisedNull":
-        """For a relative tolerance `tol`. Unless it `fits_columns`, the intercept is all."""
+    def of(model: Generalised, tol: Array, may_be_free: bool, is_lean: bool) -> "GeneralisedNull":
+        """For a relative tolerance `tol`. A lean program fits the intercept alone."""
         loss, free = model.loss, model.free() & (model.penalty.l2 == 0)
         point = model.at(
             jnp.zeros_like(model.norms), jnp.zeros_like(loss.y), loss.first_intercept()
         )
         constant, recedes = _loss(point), _is_lopsided(loss) & loss.has_intercept
-        if fits_columns:
+        if may_be_free and not is_lean:
             point, recedes = _fit_columns(model, free, point, recedes)
-        return GeneralisedNull(tol, recedes, jnp.any(free) & (not fits_columns), point, constant)
+        is_missing = jnp.any(free) if may_be_free and is_lean else jnp.asarray(False)
+        return GeneralisedNull(tol, recedes, is_missing, point, constant)
+
+    def has_minimum(self, valid: Array) -> Array:
+        return valid & ~self.recedes
 
     def point(self, model: Any) -> Iterate:
         return self.best
@@ -65,13 +78,14 @@ class GeneralisedNull(NullFit):
         """If the free columns are the whole solution, no other is at stake in what they explain."""
         return jnp.where(jnp.any(model.penalty.terms(x) > 0), self._goal, self.tol * self.constant)
 
-    def settled(self, model: Any, result: Result) -> Result:
+    def settled(self, model: Any, result: Result, valid: Array) -> Result:
         found, loss, recedes = result.solution, model.loss, self.recedes
         if not model.penalty.is_convex and loss.family.may_recede:  # Its penalty is bounded.
             recedes |= _is_receding(model, self.best, self.best.replace(x=found.x, fit=result.fit))
         will_do = result.certificate.gap <= self.limit(model, found.x)
         status = first_status(
-            (recedes, Status.NO_MINIMUM),
+            (valid & self.is_missing, lean.INCOMPLETE),
+            (valid & recedes, Status.NO_MINIMUM),
             ((found.status == Status.STALLED.value) & will_do, Status.CONVERGED),
             (True, found.status),
         )

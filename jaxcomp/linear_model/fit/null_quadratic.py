@@ -76,7 +76,7 @@ class QuadraticNull(NullFit):
     @staticmethod
     def none(tol: Array) -> "QuadraticNull":
         """By no column, for a relative tolerance `tol`."""
-        return QuadraticNull(tol, jnp.asarray(False), jnp.asarray(False), None)
+        return QuadraticNull(tol, None)
 
     @staticmethod
     def of(model: Quadratic, tol: Array) -> "QuadraticNull":
@@ -114,7 +114,11 @@ class QuadraticNull(NullFit):
         # A column that was free at the last point may be barred at this one.
         is_barred = jnp.isinf(model.penalty.lam) & (x != 0)
         is_stale = jnp.any(is_barred | (self.free.shift != last.free.shift))
-        return control.when(is_stale, lambda: self.start(model, x + last.free.shift), start)
+
+        def anew() -> Start:
+            return self.start(model, x + last.free.shift).replace(trend=start.trend)
+
+        return control.when(is_stale, anew, start)
 
     def posed(self, model: Any) -> tuple[Quadratic, Array]:
         free, least = self.free, LEAST_UNEXPLAINED * model.scale
@@ -133,7 +137,7 @@ class QuadraticNull(NullFit):
         left = free.left + penalty.l2 * tree.inner(free.x, free.x) / 2
         return self.tol * jnp.where(free.is_exact | jnp.all(is_held), model.scale, left)
 
-    def settled(self, model: Any, result: Result) -> Result:
+    def settled(self, model: Any, result: Result, valid: Array) -> Result:
         found, proof, free = result.solution, result.certificate, self.free
         stalled, limit = found.status == Status.STALLED.value, self.limit(model, found.x)
         # φ is never negative, so the dual point zero proves the most of a fit that is exact.

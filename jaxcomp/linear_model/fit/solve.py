@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxcomp.core import control, tree
 from jaxcomp.core.solution import Status
-from jaxcomp.core.stopping import first_status
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.linear_model.batching import rule
@@ -48,7 +47,7 @@ class Fitting(Struct):
         if model.is_quadratic:
             null = QuadraticNull.of(model, tol) if may_be_free else QuadraticNull.none(tol)
         else:
-            null = GeneralisedNull.of(model, tol, may_be_free and not settings.options.lean)
+            null = GeneralisedNull.of(model, tol, may_be_free, settings.options.lean)
         return Fitting(model, null, settings, valid)
 
     def start(self) -> Start:
@@ -77,6 +76,9 @@ class Fitting(Struct):
     def _in_turn(self, penalty_at: PenaltyAt, points: PyTree, solve: Solve, on_cpu: bool) -> Result:
         start, guesses, shared = self.start(), None, self
         start = start.replace(warm=start.point(self.null.posed(self.model)[0]))
+        # Without convexity, each point is to find the minimum next to the last.
+        if is_convex := self.model.penalty.is_convex:
+            start = start.replace(trend=jnp.zeros_like(start.target))
         count = len(jax.tree.leaves(points)[0])
         if on_cpu and policy.predicts(self.model, count, self.settings.options):
             guesses = self._guesses(penalty_at, points, start)
@@ -95,9 +97,10 @@ class Fitting(Struct):
                 end = guess.replace(point=moved.warm).solve(task, solve)
             assert end.c is not None
             warm = Iterate(end.solution.x, end.r, end.c, end.fit)
-            mode = end.mode if here.model.penalty.is_convex else start.mode
-            following = here.null, start.replace(warm=warm, mode=mode)
-            following = tree.where(here.valid & tree.all_finite(warm), following, carry)
+            if is_convex:
+                start = start.replace(mode=end.mode, trend=warm.x - start.point(here.model).x)
+            is_sound = here.valid & tree.all_finite(warm)
+            following = tree.where(is_sound, (here.null, start.replace(warm=warm)), carry)
             return control.vary_like(following, carry), _trimmed(here._settled(end))
 
         first = control.vary_like((self.null, start), self.model, points)
@@ -123,28 +126,23 @@ class Fitting(Struct):
 
     def _task(self, start: Start) -> Task:
         (model, goal), settings = self.null.posed(self.model), self.settings
-        valid = self.valid & ~self.null.recedes
+        valid = self.null.has_minimum(self.valid)
         task = Task(model, start, goal, self.null.tol, valid, settings.options, settings.batching)
         return control.vary_like(task)
 
     def _settled(self, end: Result) -> Result:
         """The result to report, from where the engine stopped."""
-        model, null, is_missing = self.model, self.null, self.null.is_missing
+        model, null = self.model, self.null
         if polish.may_help(model):
             is_short = end.solution.status == Status.STALLED.value
             is_short &= end.certificate.gap > null.limit(model, end.solution.x)
             if self.settings.options.lean:
-                is_missing |= is_short
+                status = jnp.where(is_short, lean.INCOMPLETE, end.solution.status)
+                end = end.replace(solution=end.solution.replace(status=status))
             else:
                 refine = functools.partial(polish.polished, null.posed(model)[0], end)
                 end = control.when(is_short, refine, end)
-        result = null.settled(model, end)
-        status = first_status(
-            (~self.valid, Status.INVALID_INPUT),
-            (is_missing, lean.INCOMPLETE),
-            (True, result.solution.status),
-        )
-        return result.replace(solution=result.solution.replace(status=status))
+        return null.settled(model, end, self.valid)
 
 
 def _trimmed(result: Result) -> Result:

@@ -41,6 +41,18 @@ class FistaState(Struct):
     work: Work
 
 
+def along(model: Quadratic, point: Iterate, trend: Array) -> Iterate:
+    """A start: the best point on a line within the support, with zeros where a sign has changed."""
+    d, penalty = jnp.where(point.x != 0, trend, 0), model.penalty
+    image = model.A.forward(d)
+    curvature = tree.inner(image, image) + penalty.l2 * tree.inner(d, d)
+    x = tree.add_scaled(point.x, tree.inner(point.c - penalty.slope(point.x), d) / curvature, d)
+    x = jnp.where(jnp.real(jnp.conj(x) * point.x) > 0, x, 0)
+    dr = model.A.forward(point.x - x)
+    moved = Iterate(x, point.r + dr, point.c + model.A.adjoint(dr))
+    return tree.where((curvature > 0) & (model.value(moved) < model.value(point)), moved, point)
+
+
 def descend(model: Quadratic, start: FistaState, goal: Array, noise: Array) -> FistaState:
     """Iterate to a first-order gap of `goal`, until steps are rounding, or to the step limit."""
     metric = jnp.where(model.norms > 0, model.norms**2, 1)
