@@ -53,8 +53,9 @@ class ConjugateGradient(Checked):
             phase, rhs, x = carry
             flat = jnp.where(phase == 3, 100 * eps**2, jnp.full_like(tol, 4 * eps))
             z, residual, singular = _iterate(matvec, rhs, tol, limit, flat)
-            # What the second run leaves in the null space keeps the third from finishing.
-            good = residual <= jnp.where(phase == 0, tol, jnp.maximum(tol, eps**0.5))
+            # Rounding puts a little of any b in the null space, and the second run leaves more.
+            floor = jnp.where(phase == 0, jnp.where(singular, eps**0.75, 0), eps**0.5)
+            good = residual <= jnp.maximum(tol, floor.astype(tol.dtype))
             more = jnp.where(phase == 0, ~good & singular, good)
             image = control.when(more & (phase != 1), lambda: matvec(tree.where(good, z, b)), z)
 

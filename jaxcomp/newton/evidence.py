@@ -100,7 +100,7 @@ class Evidence:
         rounding = jnp.where(excused, self.rounding, 0)
         is_small = abs(newton.gain) + newton.doubt <= jnp.maximum(newton.allowed, rounding**2)
         is_possible = (request.tol >= tree.epsilon(request.x)) | (newton.gain == 0)
-        is_known = (newton.solved | progress.is_stuck) & (newton.size < jnp.inf)
+        is_known = newton.solved & (newton.size < jnp.inf)
         # A small block of variables may still be improving under the others' rounding.
         is_even = self._is_even(jnp.where(progress.futile > 3, rounding, 0))
         return is_small & is_even & is_known & is_possible
@@ -113,7 +113,8 @@ class Evidence:
         request, eps = self.request, tree.epsilon(rounding)
         each = jnp.sqrt(self.newton.allowed * tree.real_size(request.x)) / tree.norm(self.sizes)
         each = jnp.maximum(jnp.fmin(jnp.sqrt(request.tol), each), 16 * eps)
-        least = rounding + verdict.negligible(request.fall)
+        # A constant in φ may have rounded its fall away.
+        least = rounding + verdict.negligible(request.fall + eps * abs(request.value))
 
         def is_even(slope: Array, step: Array, size: Array) -> Array:
             return jnp.sqrt(slope) * jnp.sqrt(jnp.maximum(slope, step)) <= each * size + least

@@ -134,7 +134,7 @@ class NearMinimum(StoppingRule):
 
         evidence = Evidence.of(request, newton)
         is_far = start.is_far(norm)
-        signs = recession.signs(problem, state, evidence, start, memo.receding)
+        signs = recession.signs(problem, state, evidence, start)
         passed = evidence.is_minimum(progress, is_far) & ~jnp.any(signs.found)
         passed &= ~(memo.receding & start.has_run_away(state.value, norm))
 
@@ -155,7 +155,7 @@ class NearMinimum(StoppingRule):
         memo = memo.replace(
             start=start,
             progress=progress,
-            below=(residual + state.rounding) / jnp.where(jnp.any(signs.found), 2, 10),
+            below=(residual + state.rounding) / 10,
             beyond=None if self.guided else jnp.maximum(memo.beyond, verdict.FAR * norm),
             passed=passed,
             receding=jnp.any(signs.found),

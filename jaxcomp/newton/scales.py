@@ -51,7 +51,6 @@ def _read_scales(matrix: Array, x: PyTree, guess: PyTree) -> Scales:
         return jnp.max(H * jnp.where(D > 0, lax.rsqrt(D), 0)[None], axis=1)
 
     D = jnp.diagonal(H)
-    D = jnp.where(D > 0, D, largest_in_row(D) ** 2)
     D = jnp.sqrt(D) * largest_in_row(D)
     pull = jnp.sum(H * abs(flat)[None], axis=1) / jnp.where(D > 0, D, jnp.inf)
     diagonal = jax.tree.map(lambda new, old: _usable(abs(new), old), restore(D), guess)
@@ -87,12 +86,9 @@ def _equilibrate(
         logs = jax.tree.map(lambda log, row: jnp.where(row > 0, log - typical, 0), logs, rows)
 
         def rescale(d: Array, log: Array) -> Array:
-            # A few products can all be small by chance, but not all large.
-            clear = (log > noise) | (log < -noise - 6 / k)
-            return _usable(
-                d * jnp.exp(typical + jnp.where(clear, log - jnp.sign(log) * noise, 0)), d
-            )
+            return _usable(d * jnp.exp(typical + log - jnp.clip(log, -noise, noise)), d)
 
+        # A few products can all be small by chance, but not all large.
         even = jax.tree.map(lambda log: (log < noise + 2) & (log > -noise - 12 / k), logs)
         return jax.tree.map(rescale, D, logs), end, rounds + 1, ~tree.all_true(even)
 

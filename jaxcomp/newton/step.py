@@ -143,8 +143,7 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton) -> New
     push = jacobian(tree.multiply(tree.add(G, Hh), steps))
     task = _task(H, face, request, now, tree.scale(-1, tree.add(push, shrinkage)), shrinkage)
     curvature = tree.inner(h, Hh) / square
-    first_gain = L * square / 2
-    limits = tree.scale(~(curvature > _MARGIN * L), _limits(request, now, first_gain))
+    limits = tree.scale(~(curvature > _MARGIN * L), _limits(request, now))
     found = on_face.solve(task, limits, now.probing)
     p = tree.add(h, face.move(found.u))
     Hp = H.times(p)
@@ -159,7 +158,7 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton) -> New
         v = tree.sub(point, pull)
         return _above_rounding(tree.add(pull, tree.sub(v, problem.prox(v, 1 / L))), v)
 
-    gain = found.gain + first_gain
+    gain = found.gain + L * square / 2
     tau, rest, proxes = _line_search(mapping, tree.sub(tree.divide(p, steps), Hp), 2 * gain, h)
     tau = jnp.where(valid, tau, 0)
     total = now.gain + tau * (2 - tau) * gain
@@ -187,10 +186,9 @@ def _improve(problem: Problem, H: Hessian, request: Request, now: Newton) -> New
     )
 
 
-def _limits(request: Request, now: Newton, first_gain: Array) -> tuple[Array, Array]:
-    """What is left of the budgets. The gradient step alone may have shown that x is no minimum."""
+def _limits(request: Request, now: Newton) -> tuple[Array, Array]:
+    """What is left of the budgets."""
     gaining, proving = (budget - now.products for budget in request.budgets)
-    proving = jnp.where(now.gain + first_gain > now.allowed, gaining, proving)
     # The harder the problem has been, the longer the search for a saddle.
     return tree.where(now.probing, (8 + request.work // 32,) * 2, (gaining, proving))
 
