@@ -9,9 +9,16 @@ from jaxcomp.core.method import Method, State
 from jaxcomp.core.problem import Problem
 from jaxcomp.core.solution import ConvergenceWarning, Counts, History, Solution, Status, SumSolution
 from jaxcomp.glm import glm, glm_path
+from jaxcomp.glm_cv import glm_cv
 from jaxcomp.implicit.linear import ConjugateGradient
 from jaxcomp.lasso import lasso, lasso_path
-from jaxcomp.linear_model.solution import GLMPath, GLMSolution, LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import (
+    CrossValidation,
+    GLMPath,
+    GLMSolution,
+    LassoPath,
+    LassoSolution,
+)
 from jaxcomp.methods.accelerated import Accelerated
 from jaxcomp.methods.adaptive import AdaptiveConvexity
 from jaxcomp.methods.dual import DualGradient
@@ -32,6 +39,7 @@ __all__ = [
     "ConjugateGradient",
     "ConvergenceWarning",
     "Counts",
+    "CrossValidation",
     "DualGradient",
     "Fista",
     "GLMPath",
@@ -55,6 +63,7 @@ __all__ = [
     "StronglyConvex",
     "SumSolution",
     "glm",
+    "glm_cv",
     "glm_path",
     "gradient_mapping",
     "lasso",

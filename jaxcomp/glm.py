@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +35,7 @@ def glm(
     penalty: Penalty | Sequence[Penalty] | None = None,
     *,
     intercept: bool = True,
+    standardize: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
     x0: Any = None,
@@ -49,14 +51,16 @@ def glm(
     and `dual` have derivatives with respect to the data and the penalty's parameters.
 
     Args:
-        loss: one of `jaxcomp.losses`, a `functools.partial` of `huber` that sets `delta`, or a
-            result of `losses.pointwise`.
+        loss: one of `jaxcomp.losses`, a `functools.partial` of one that sets its parameter, or
+            a result of `losses.pointwise`.
         X: as the A of `lasso`, in any units. It sets the precision, at least float32.
         y: a target for each row, or a column of them for each output.
-        penalty: from `jaxcomp.prox`, or a list of those. L1, elastic-net, non-negative, group and
-            sparse-group penalties have working sets and a proven `gap`. MCP and SCAD have working
+        penalty: from `jaxcomp.prox`, or a list of those. L1, elastic-net, group and sparse-group
+            penalties, and bounds, have working sets and a proven `gap`. MCP and SCAD have working
             sets, and stop at a stationary point. Others are solved as by `minimize`.
         intercept: fit a constant for each output, which is neither penalised nor constrained.
+        standardize: apply the penalty, with any bounds, to each coefficient times its column's
+            weighted standard deviation. `x` and `x0` stay in X's own units.
         sample_weight: the rows' weights in the mean.
         offset: a number, one for each row, or one for each row and output.
         x0: coefficients to start from.
@@ -74,8 +78,9 @@ def glm(
     (True, 2.0)
     """
     options = Options.of(max_steps, history, progress)
-    request = _request(
-        loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
+    flags = {"intercept": intercept, "standardize": standardize}
+    request = as_request(
+        loss, X, y, penalty, sample_weight, offset, x0, tol, options, batching, **flags
     )
     if request.has_gap:
         solution = _by_engine(body.single, request)
@@ -97,6 +102,7 @@ def glm_path(
     num: int = 100,
     ratio: float = 0.01,
     intercept: bool = True,
+    standardize: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
     x0: Any = None,
@@ -123,57 +129,96 @@ def glm_path(
     >>> path.scales.round(4).tolist(), path.x.round(4).tolist()
     ([2.0, 1.0, 0.5], [[0.0], [1.0], [1.5]])
     """
+    require_path_penalty(penalty)
+    options = Options.of(max_steps, history, progress=False)
+    flags = {"intercept": intercept, "standardize": standardize}
+    request = as_request(
+        loss, X, y, penalty, sample_weight, offset, x0, tol, options, batching, **flags
+    )
+    solution = solve_path(request, *path_points(request, scales, num, ratio))
+    request.explain(solution.status)
+    warn_if_unconverged("glm_path", solution.status)
+    return solution
+
+
+def require_path_penalty(penalty: Any) -> None:
+    """Unlike a single fit, a path does not take `None`."""
     if not sums.is_sum(penalty):
         require_penalty("penalty", penalty)
-    options, fractions = Options.of(max_steps, history, progress=False), None
-    request = _request(
-        loss, X, y, penalty, intercept, sample_weight, offset, x0, tol, options, batching
-    )
+
+
+def path_points(request: GLMRequest, scales: Any, num: int, ratio: float) -> tuple[Any, Any]:
+    """The caller's scales, or else the fractions of the largest useful one."""
+    options = request.settings.options
     if scales is not None:
         scales = arrays.as_weights("scales", scales)
         if scales.ndim != 1 or scales.size == 0:
             raise ValueError(f"scales must have shape (points,), got {scales.shape}")
         arguments.require_short_path("scales", scales.size, options)
         inputs.enforce(inputs.positive("scales", scales))
-    elif not request.has_blocks:
+        return scales, None
+    if not request.has_blocks:
         raise ValueError(
             "scales must be given: no least one is known that makes this penalty's x 0"
         )
-    else:
-        arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
-        fractions = arguments.grid(num, ratio, request.data.dtype)
+    arguments.require_short_path("num", inputs.as_count("num", num, 1), options)
+    return None, arguments.grid(num, ratio, request.data.dtype)
+
+
+def solve_path(request: GLMRequest, scales: Array | None, fractions: Array | None) -> GLMPath:
+    """The path at what `path_points` gave."""
     if request.has_gap:
-        solution = _by_engine(body.path, request, scales, fractions)
-    else:
-        solution = glm_by_minimize.solve(request, scales, fractions)
-    request.explain(solution.status)
-    warn_if_unconverged("glm_path", solution.status)
-    return solution
+        return _by_engine(body.path, request, scales, fractions)
+    return glm_by_minimize.solve(request, scales, fractions)
 
 
-def _request(
+def solve_paths(
+    request: GLMRequest, weights: Array, scales: Array | None, fractions: Array | None
+) -> GLMPath:
+    """On the scales of that path, one for each row of `weights`. They keep no history."""
+    options = request.settings.options.replace(history_length=None)
+    request = request.replace(settings=request.settings.replace(options=options))
+    if request.has_gap:
+        return _by_engine(body.paths, request, weights, scales, fractions)
+    if scales is None:
+        assert fractions is not None
+        scales = solve_path(request, None, fractions[:1]).scales * fractions
+
+    def fit(weights: Array) -> GLMPath:
+        data = request.data.weighted(weights, may_copy=False)
+        return solve_path(request.replace(data=data), scales, None)
+
+    return jax.vmap(fit)(weights)
+
+
+def as_request(
     loss: Any,
     X: Any,
     y: Any,
     penalty: Any,
-    intercept: bool,
     sample_weight: Any,
     offset: Any,
     x0: Any,
     tol: Scalar | None,
     options: Options,
     batching: str | None,
+    **flags: bool,
 ) -> GLMRequest:
-    family, penalty = losses.family_of(loss), Zero() if penalty is None else penalty
+    """The arguments, checked."""
+    y, penalty = arrays.as_array("y", y), Zero() if penalty is None else penalty
+    if jnp.iscomplexobj(y):
+        raise TypeError("y must be real; jaxcomp.lasso takes complex data")
+    family, y = losses.family_of(loss).with_targets(y)
     # The intercept of a pair, as the losses take it, follows from the coefficients.
     x0 = x0[0] if isinstance(x0, tuple) and len(x0) == 2 and jnp.ndim(x0[0]) else x0
     x0 = None if x0 is None else arrays.as_weights("x0", x0)
-    data = Data.of(family, X, y, sample_weight, offset, x0, intercept)
+    data = Data.of(family, X, y, sample_weight, offset, x0, **flags)
     if sums.is_sum(penalty):
         penalty = sums.arrange(penalty, np.zeros(data.shape, data.dtype)).penalty
     require_penalty("penalty", penalty)
     has_blocks = convert.has_blocks(penalty)
     has_free = convert.has_free(penalty) if has_blocks else None
+    penalty = convert.marked(penalty) if has_blocks and family.has_gap else penalty
     if tol is None and not (has_blocks and family.has_gap):
         tol = default_tolerance(jnp.zeros((), data.dtype))
     settings = Settings.of(x0, tol, options, batching, data.dtype)

@@ -19,14 +19,13 @@ from jaxcomp.linear_model.model.convert import as_blocks, flatten
 from jaxcomp.linear_model.solution import GLMPath, GLMSolution
 from jaxcomp.minimize import Settings, solve_staged
 from jaxcomp.prox.blocks import PerLeaf
-from jaxcomp.prox.nonconvex import Folded
 from jaxcomp.staging import programs
 
 
 def solve(request: GLMRequest, factors: Array | None, fractions: Array | None) -> Any:
     """One fit; or a path on `factors`, or on `fractions` of the largest useful one."""
-    data, x0 = request.data, request.settings.x0
-    design = Design.of(data, request.family.is_residual)
+    data, design = request.data, Design.of(request.data, request.family.is_residual)
+    x0 = design.standardised(request.settings.x0)
     x0 = jnp.zeros(data.shape, data.dtype) if x0 is None else x0.astype(data.dtype)
     start = x0, jnp.zeros(data.outputs, data.dtype) if data.intercept else None
     problem = composite.as_problem(design, request.family, request.penalty)
@@ -57,7 +56,7 @@ def _program(
         return Solution(**{name: v for name, v in fields.items() if name != "multipliers"})
 
     def scaled(factor: Array) -> Penalty:
-        if isinstance(request.penalty, Folded):
+        if request.penalty.nonconvex:
             return PerLeaf((scales.scaled(request.penalty, factor), Zero()))
         return scales.scaled(problem.penalty, factor)
 
@@ -71,7 +70,7 @@ def _program(
         assert fractions is not None
         blocks = as_blocks(request.penalty, shape, request.data.dtype)
         free = design.generalised(blocks, request.family).free()
-        null = solve(PerLeaf((scales.barred(free, shape), Zero())), start)
+        null = solve(PerLeaf((scales.barred(blocks, free, shape), Zero())), start)
         factors = (
             scales.largest(blocks, free, -flatten(problem.evaluate(null.x).grad[0])) * fractions
         )

@@ -10,6 +10,7 @@ its gradient are NaN, so a solve ends with `Status.NON_FINITE`.
 """
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -21,18 +22,22 @@ from jaxcomp.core import inputs
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree, Scalar, matmul
-from jaxcomp.linear_model import families
+from jaxcomp.linear_model import dispersed, families, survival
 from jaxcomp.linear_model.families import Family
 
 __all__ = [
+    "cox",
+    "deviance",
     "gamma",
     "huber",
     "least_squares",
     "logistic",
     "multinomial",
+    "negative_binomial",
     "pointwise",
     "poisson",
     "squared_hinge",
+    "tweedie",
 ]
 
 
@@ -42,7 +47,7 @@ def least_squares(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> 
     >>> float(least_squares(jnp.zeros(2), jnp.eye(2), jnp.array([1.0, 3.0])))
     2.5
     """
-    return _evaluate(families.LeastSquares(), params, X, y, sample_weight, allow_complex=True)
+    return _evaluate(families.LeastSquares(), params, X, y, sample_weight)
 
 
 def huber(params: PyTree, X: Any, y: Any, sample_weight: Any = None, delta: Scalar = 1.0) -> Array:
@@ -51,7 +56,7 @@ def huber(params: PyTree, X: Any, y: Any, sample_weight: Any = None, delta: Scal
     >>> float(huber(jnp.zeros(2), jnp.eye(2), jnp.array([1.0, 3.0])))
     1.5
     """
-    return _evaluate(families.Huber(delta), params, X, y, sample_weight)
+    return _evaluate(_family(huber, delta=delta), params, X, y, sample_weight)
 
 
 def logistic(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -80,18 +85,7 @@ def multinomial(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Ar
     >>> round(float(multinomial(jnp.zeros((2, 3)), jnp.eye(2), jnp.array([0, 2]))), 4)
     1.0986
     """
-    z, y = _scores(params, X), _array("y", y)
-    if z.ndim != 2 or z.shape[1] < 2:
-        raise ValueError("coefficients must have shape (features, classes), with 2 classes or more")
-    (rows, classes), family = z.shape, families.Multinomial()
-    if y.shape == (rows,):
-        target = jnp.arange(classes, dtype=z.dtype)[:, None] == jnp.asarray(y, z.dtype)[None]
-        check = families.class_labels(y, classes)
-    elif y.shape == z.shape:
-        target, check = jnp.asarray(y).T, family.labels(y)
-    else:
-        raise ValueError(f"y must have shape {(rows,)} or {z.shape}, got {y.shape}")
-    return _mean(family.terms(z.T, target.astype(z.dtype)), sample_weight, check)
+    return _evaluate(families.Multinomial(), params, X, y, sample_weight)
 
 
 def poisson(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
@@ -110,6 +104,59 @@ def gamma(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
     2.0
     """
     return _evaluate(families.Gamma(), params, X, y, sample_weight)
+
+
+def negative_binomial(
+    params: PyTree, X: Any, y: Any, sample_weight: Any = None, dispersion: Scalar = 1.0
+) -> Array:
+    """The mean of log(1 + αμ)/α + y·log(1 + 1/(αμ)), for μ = eᶻ and the `dispersion` α > 0.
+
+    Up to terms without z, it is the negative log-likelihood of counts of variance μ + αμ².
+
+    >>> round(float(negative_binomial(jnp.zeros(2), jnp.eye(2), jnp.array([0, 2]))), 4)
+    1.3863
+    """
+    return _evaluate(_family(negative_binomial, dispersion=dispersion), params, X, y, sample_weight)
+
+
+def tweedie(
+    params: PyTree, X: Any, y: Any, sample_weight: Any = None, power: Scalar = 1.5
+) -> Array:
+    """The mean of μ²⁻ᵖ/(2 − p) + y·μ¹⁻ᵖ/(p − 1), for μ = eᶻ, y ≥ 0 and the `power` p from 1 to 2.
+
+    Up to terms without z, it is half the deviance for a variance in proportion to μᵖ. A power of 1
+    gives `poisson`, and one of 2 `gamma`.
+
+    >>> float(tweedie(jnp.zeros(2), jnp.eye(2), jnp.array([0.0, 3.0])))
+    5.0
+    """
+    return _evaluate(_family(tweedie, power=power), params, X, y, sample_weight)
+
+
+def cox(params: PyTree, X: Any, y: Any, sample_weight: Any = None) -> Array:
+    """Minus the log of Cox's partial likelihood over the number of rows, with Efron's ties.
+
+    `y` has a column of times, one that is 1 for an event and 0 for a censored row, and perhaps one
+    of strata. A row is at risk up to its time, within its stratum. An intercept has no effect.
+
+    >>> round(float(cox(jnp.zeros(2), jnp.eye(2), jnp.array([[3.0, 1.0], [5.0, 0.0]]))), 4)
+    0.3466
+    """
+    return _evaluate(survival.Cox(), params, X, y, sample_weight)
+
+
+def deviance(
+    loss: Any, params: PyTree, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+) -> Array:
+    """Twice the amount by which `loss` exceeds that of a perfect fit: the score for held-out rows.
+
+    For least squares it is the mean squared error. A `pointwise` loss has no known perfect fit, so
+    its deviance is twice the loss. `offset` is added to the scores, as in `glm`.
+
+    >>> round(float(deviance(poisson, jnp.zeros(2), jnp.eye(2), jnp.array([0, 1]))), 4)
+    1.0
+    """
+    return _evaluate(family_of(loss), params, X, y, sample_weight, offset, as_deviance=True)
 
 
 def pointwise(function: Callable[[Array, Array], Array]) -> Callable[..., Array]:
@@ -139,6 +186,9 @@ _FAMILIES: dict[Any, type[Family]] = {
     multinomial: families.Multinomial,
     poisson: families.Poisson,
     gamma: families.Gamma,
+    negative_binomial: dispersed.NegativeBinomial,
+    tweedie: dispersed.Tweedie,
+    cox: survival.Cox,
 }
 
 
@@ -146,24 +196,52 @@ def family_of(loss: Any) -> Family:
     """The function of the scores behind one of these losses."""
     if isinstance(loss, _Loss):
         return loss.family
-    if isinstance(loss, functools.partial) and loss.func is huber and not loss.args:
-        return inputs.with_float_scalars(families.Huber(**loss.keywords))
-    for function, family in _FAMILIES.items():
-        if loss is function:
-            return family()
-    raise TypeError(
-        f"loss must be one of jaxcomp.losses, or be made by losses.pointwise, got {loss!r}"
-    )
+    is_partial = isinstance(loss, functools.partial) and not loss.args
+    function, parameters = (loss.func, loss.keywords) if is_partial else (loss, {})
+    if not any(function is known for known in _FAMILIES):
+        raise TypeError(
+            f"loss must be one of jaxcomp.losses, or be made by losses.pointwise, got {loss!r}"
+        )
+    return _family(function, **parameters)
+
+
+def _family(loss: Any, **parameters: Any) -> Family:
+    _, _, _, _, *own = inspect.signature(loss).parameters
+    if others := sorted(parameters.keys() - own):
+        raise TypeError(f"loss may not set {', '.join(others)}: it is no parameter of the model")
+    inputs.require_scalars(**parameters)
+    return _FAMILIES[loss](**inputs.with_float_scalars(parameters))
 
 
 def _evaluate(
-    family: Family, params: PyTree, X: Any, y: Any, sample_weight: Any, allow_complex: bool = False
+    family: Family,
+    params: PyTree,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    offset: Any = None,
+    as_deviance: bool = False,
 ) -> Array:
-    z, y = _scores(params, X, allow_complex), _array("y", y, allow_complex)
-    z, target = (jnp.atleast_2d(each.T) for each in (z, _targets(y, z)))
-    if sample_weight is not None and family.may_overflow:
-        z = family.without_overflow(z, target, _weights(sample_weight, z)[None])
-    return _mean(family.terms(z, target), sample_weight, family.labels(y), *family.requirements())
+    """The mean loss or deviance, or NaN if a traced argument fails its check."""
+    allow_complex = isinstance(family, families.LeastSquares)
+    z = _scores(params, X, allow_complex)
+    if not len(z):
+        raise ValueError("X must have at least one row")
+    family, y = family.with_targets(_array("y", y, allow_complex))
+    target, labels = _classes(y, z) if family.is_coupled else (_targets(y, z), family.labels(y))
+    weights = None if sample_weight is None else _weights(sample_weight, z)
+    checks = [labels, families.sample_weights(weights), *family.conditions(y, weights)]
+    if offset is not None:
+        z = z + _offset(offset, z)
+    inputs.enforce(*checks)
+
+    real = jnp.finfo(z.dtype).dtype
+    weights = jnp.ones(len(z), real) if weights is None else jnp.asarray(weights, real)
+    given = jnp.atleast_2d(z.T), jnp.atleast_2d(target.T), (weights / jnp.sum(weights))[None]
+    mean = 2 * family.mean_excess(*given) if as_deviance else family.mean(*given)
+    # A factor, unlike a selection, carries the NaN into the gradient too.
+    is_valid = inputs.satisfied([*checks, *family.requirements()])
+    return mean * jnp.where(is_valid, 1, jnp.nan).astype(mean.dtype)
 
 
 def _array(name: str, value: Any, allow_complex: bool = False) -> Any:
@@ -218,23 +296,29 @@ def _targets(y: Any, z: Array) -> Array:
     return inputs.with_precision(y, jnp.finfo(z.dtype).dtype)
 
 
-def _weights(sample_weight: Any, terms: Array) -> Array:
+def _classes(y: Any, z: Array) -> tuple[Array, Requirement]:
+    """Rows of probabilities, from those or from labels, and the condition on y."""
+    if z.ndim != 2 or z.shape[1] < 2:
+        raise ValueError("coefficients must have shape (features, classes), with 2 classes or more")
+    rows, classes = z.shape
+    if y.shape == (rows,):
+        target = jnp.asarray(y, z.dtype)[:, None] == jnp.arange(classes, dtype=z.dtype)[None]
+        return target.astype(z.dtype), families.class_labels(y, classes)
+    if y.shape != z.shape:
+        raise ValueError(f"y must have shape {(rows,)} or {z.shape}, got {y.shape}")
+    return jnp.asarray(y, z.dtype), families.Multinomial().labels(y)
+
+
+def _weights(sample_weight: Any, z: Array) -> Any:
     weights = _array("sample_weight", sample_weight)
-    if weights.shape != terms.shape[1:]:
-        raise ValueError(f"sample_weight must have shape {terms.shape[1:]}, got {weights.shape}")
-    return jnp.asarray(weights, terms.dtype)
+    if weights.shape != z.shape[:1]:
+        raise ValueError(f"sample_weight must have shape {z.shape[:1]}, got {weights.shape}")
+    return weights
 
 
-def _mean(terms: Array, sample_weight: Any, *checks: Requirement) -> Array:
-    """The weighted mean over the columns, or NaN if a traced argument fails its check."""
-    if terms.shape[1] == 0:
-        raise ValueError("X must have at least one row")
-    if sample_weight is None:
-        mean = jnp.sum(terms) / terms.shape[1]
-    else:
-        weights = _weights(sample_weight, terms)
-        checks += (families.sample_weights(_array("sample_weight", sample_weight)),)
-        mean = jnp.sum((weights / jnp.sum(weights))[None] * terms)
-    inputs.enforce(*checks)
-    # A factor, unlike a selection, carries the NaN into the gradient too.
-    return mean * jnp.where(inputs.satisfied(checks), 1, jnp.nan).astype(mean.dtype)
+def _offset(offset: Any, z: Array) -> Array:
+    offset = _array("offset", offset)
+    if offset.shape not in ((), z.shape[:1], z.shape):
+        raise ValueError(f"offset must have shape {z.shape}, got {offset.shape}")
+    inputs.enforce(inputs.finite("offset", offset))
+    return jnp.expand_dims(jnp.asarray(offset, z.dtype), range(offset.ndim, z.ndim))

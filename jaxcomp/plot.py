@@ -1,4 +1,4 @@
-"""Convergence curves and regularisation paths, drawn with matplotlib."""
+"""Convergence curves, regularisation paths and their held-out deviance, drawn with matplotlib."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcomp.core import inputs
 from jaxcomp.core.solution import Solution, Status, describe_statuses
-from jaxcomp.linear_model.solution import GLMPath, LassoPath, LassoSolution
+from jaxcomp.linear_model.solution import CrossValidation, GLMPath, LassoPath, LassoSolution
 
 try:
     from matplotlib import pyplot, ticker
@@ -15,7 +15,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxcomp.plot needs matplotlib: install the extra `plot`") from error
 
-__all__ = ["convergence", "path"]
+__all__ = ["convergence", "cv", "path"]
 
 _X_LABELS = {
     "steps": "iterations",
@@ -145,6 +145,43 @@ def path(
     return ax
 
 
+def cv(result: CrossValidation, *, ax: Axes | None = None) -> Axes:
+    """Draw the held-out deviance and its standard error against the scale, and return the axes.
+
+    Lines mark the best scale and the simplest, with their numbers of features. A cross marks each
+    scale at which some fit did not converge.
+
+    Args:
+        result: what `glm_cv` returned.
+        ax: the axes to draw on; `None` makes a new figure.
+    """
+    if not isinstance(result, CrossValidation):
+        raise TypeError(f"result must come from glm_cv, got {type(result).__name__}")
+    _require_concrete("result", result)
+    if np.ndim(result.best):
+        raise ValueError("result is a batch: pick one first")
+    order = np.argsort(np.asarray(result.scales))
+    scales, mean, error, status = (
+        np.asarray(values)[order]
+        for values in (result.scales, result.deviance, result.standard_error, result.status)
+    )
+
+    ax = _axes(ax)
+    (line,) = ax.plot(scales, mean, marker=".")
+    ax.fill_between(scales, mean - error, mean + error, color=line.get_color(), alpha=0.2)
+    if np.any(failed := status != Status.CONVERGED):
+        ax.plot(scales[failed], mean[failed], "x", color="0.2", label="not converged")
+    for name, index, style in (("best", result.best, "--"), ("simplest", result.simplest, ":")):
+        x = np.asarray(result.path.x[index])
+        kept = np.count_nonzero(x.reshape(len(x), -1).any(axis=1))
+        label = f"{name}: {kept} of {len(x)} features"
+        ax.axvline(float(result.scales[index]), color="black", linestyle=style, label=label)
+    ax.set(xlabel="scale", ylabel="held-out deviance", xscale="log")
+    ax.xaxis.set_inverted(True)
+    ax.legend()
+    return ax
+
+
 def _curves(solution: Any, x: str, y: str, optimal_value: Any) -> list[tuple[Any, Any]]:
     """The points to draw for each member of a solution."""
     if not isinstance(solution, Solution):
@@ -166,7 +203,7 @@ def _curves(solution: Any, x: str, y: str, optimal_value: Any) -> list[tuple[Any
     return [(across[at][: steps[at]], up[at][: steps[at]]) for at in np.ndindex(steps.shape)]
 
 
-def _require_concrete(name: str, solution: Solution) -> None:
+def _require_concrete(name: str, solution: Any) -> None:
     if inputs.is_traced(solution):
         raise TypeError(f"{name} is traced: return it from the transformed function, then plot it")
 

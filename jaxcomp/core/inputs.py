@@ -124,6 +124,13 @@ def require_scalars(**values: Any) -> None:
             raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(value)}")
 
 
+def require_flags(**flags: Any) -> None:
+    """Raise unless each named value is a boolean."""
+    for name, flag in flags.items():
+        if not isinstance(flag, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, got {flag!r}")
+
+
 def require_same_shape(demand: str, x: PyTree, result: PyTree) -> None:
     """Raise unless `result` has the structure and the shapes of `x`."""
     want, got = ([jax.tree.structure(v), *map(jnp.shape, jax.tree.leaves(v))] for v in (x, result))

@@ -30,6 +30,7 @@ class Family(Checked):
         may_recede: whether ℓ may near its infimum only as z grows without limit.
         may_overflow: whether ℓ may grow exponentially.
         is_coupled: whether a sample's outputs share one loss, as in a softmax.
+        is_relative: whether the loss only compares samples, so that it has no intercept.
     """
 
     has_gap: ClassVar[bool] = True
@@ -37,10 +38,23 @@ class Family(Checked):
     may_recede: ClassVar[bool] = False
     may_overflow: ClassVar[bool] = False
     is_coupled: ClassVar[bool] = False
+    is_relative: ClassVar[bool] = False
+
+    def with_targets(self, y: Any) -> tuple["Family", Any]:
+        """The family for the caller's y, and what is left of that for its methods."""
+        return self, y
 
     def labels(self, y: Any) -> Requirement:
         """The condition on the caller's y."""
         return inputs.finite("y", y)
+
+    def conditions(self, y: Any, weights: Any) -> list[Requirement]:
+        """Any further ones, on y and the samples' weights together."""
+        return []
+
+    def classes(self, y: Array) -> Array | None:
+        """Each sample's class, if folds are to have equal shares of each."""
+        return None
 
     def terms(self, z: Array, y: Array) -> Array:
         """ℓ for each entry, or in a single row if it `is_coupled`."""
@@ -54,6 +68,18 @@ class Family(Checked):
         """Each term less its infimum: half the deviance."""
         return self.terms(z, y) - self.least(y)
 
+    def mean(self, z: Array, y: Array, shares: Array) -> Array:
+        """The loss, for weights that sum to 1."""
+        return jnp.sum(shares * self.terms(self._without_overflow(z, y, shares), y))
+
+    def mean_excess(self, z: Array, y: Array, shares: Array) -> Array:
+        """The same less its infimum."""
+        return jnp.sum(shares * self.excess(self._without_overflow(z, y, shares), y))
+
+    def mean_least(self, y: Array, shares: Array) -> Array:
+        """That infimum."""
+        return jnp.sum(shares * self.least(y))
+
     def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
         """ℓ' and ℓ''; if it `is_coupled`, the probabilities for the latter."""
         return jax.jvp(jax.grad(lambda z: jnp.sum(self.terms(z, y))), (z,), (jnp.ones_like(z),))
@@ -62,7 +88,7 @@ class Family(Checked):
         """About the best constant score for targets of this mean."""
         return jnp.zeros_like(mean)
 
-    def without_overflow(self, z: Array, y: Array, weights: Array) -> Array:
+    def _without_overflow(self, z: Array, y: Array, weights: Array) -> Array:
         """z, but cut back in a sample without weight whose term would make its share 0·∞.
 
         Any other such sample keeps its score, on which the derivative in its weight depends.
@@ -90,10 +116,6 @@ class Huber(Family):
     delta: Scalar = 1.0
     is_residual = True
 
-    def __post_init__(self) -> None:
-        inputs.require_scalars(delta=self.delta)
-        super().__post_init__()
-
     def requirements(self) -> Iterable[Requirement]:
         yield Requirement("delta", self.delta, lambda v: v > 0, "positive")
 
@@ -111,6 +133,9 @@ class Logistic(Family):
     def labels(self, y: Any) -> Requirement:
         description = "between 0 and 1 (labels of -1 and 1 become `y > 0`)"
         return Requirement("y", y, lambda v: (v >= 0) & (v <= 1), description)
+
+    def classes(self, y: Array) -> Array:
+        return y[0] > 0.5
 
     def terms(self, z: Array, y: Array) -> Array:
         # Each branch is the whole formula, so derivatives of any order hold at z = 0, which `abs`
@@ -130,6 +155,9 @@ class SquaredHinge(Family):
 
     def labels(self, y: Any) -> Requirement:
         return Requirement("y", y, lambda v: (v == 0) | (abs(v) == 1), "0 or 1, or -1 or 1,")
+
+    def classes(self, y: Array) -> Array:
+        return y[0] > 0
 
     def terms(self, z: Array, y: Array) -> Array:
         shortfall = 1 - jnp.where(y > 0, z, -z)
@@ -190,6 +218,9 @@ class Multinomial(Family):
             return (y >= 0) & (abs(y.sum(axis=1, keepdims=True) - 1) < 1e-5)
 
         return Requirement("y", y, is_distribution, "non-negative, with rows that sum to 1,")
+
+    def classes(self, y: Array) -> Array:
+        return jnp.argmax(y, axis=0)
 
     def terms(self, z: Array, y: Array) -> Array:
         return _cross_entropy(z, y)

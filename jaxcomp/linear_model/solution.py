@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core.solution import Solution
-from jaxcomp.core.struct import exportable
+from jaxcomp.core.solution import Solution, Status
+from jaxcomp.core.struct import Struct, exportable
 
 
 @exportable
@@ -70,3 +70,37 @@ class GLMPath(GLMSolution):
     """A `GLMSolution` for each of `scales`, stacked on axis 0."""
 
     scales: Array
+
+
+@exportable
+class CrossValidation(Struct):
+    """What `glm_cv` returns. The chosen coefficients are `path.x[best]` or `path.x[simplest]`.
+
+    Attributes:
+        path: the fits to all rows.
+        deviance: for each scale, the mean over the folds of the deviance of their held-out rows.
+            Each fold counts by the weight of those rows.
+        standard_error: that of this mean.
+        best: the index of the least deviance, among the scales at which no fit failed.
+        simplest: that of the largest such scale whose deviance is within one standard error of it.
+        status: for each scale, `CONVERGED` if all of its fits are, and else one of their statuses.
+        folds: the fold that holds out each row, from zero.
+    """
+
+    path: GLMPath
+    deviance: Array
+    standard_error: Array
+    best: Array
+    simplest: Array
+    status: Array
+    folds: Array
+
+    @property
+    def scales(self) -> Array:
+        """Those of the path."""
+        return self.path.scales
+
+    @property
+    def converged(self) -> Array:
+        """Whether every fit did."""
+        return (self.status == Status.CONVERGED.value).all(axis=-1)

@@ -82,6 +82,10 @@ class Operator(Struct):
         """Some distinct columns, or all, as the rows of an array."""
         raise NotImplementedError
 
+    def divided(self, divisors: Array) -> "Operator":
+        """A stored A, with each column over a positive number."""
+        raise NotImplementedError
+
     def gram(self, weights: Array | None = None) -> Array:
         """Aᵀ·diag(weights)·A, for a stored and real A."""
         raise NotImplementedError

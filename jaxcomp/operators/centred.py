@@ -83,6 +83,10 @@ class Centred(Operator):
         means = jnp.sum(self.shares[None] * columns, axis=1, keepdims=True)
         return self.row_scales[None] * (columns - means)
 
+    def divided(self, divisors: Array) -> "Centred":
+        squares, offsets = self.squares / divisors**2, self.offsets / divisors
+        return self.replace(inner=self.inner.divided(divisors), squares=squares, offsets=offsets)
+
     def gram(self, weights: Array | None = None) -> Array:
         weights = self.row_scales**2 * (1 if weights is None else weights)
         means, totals = self.inner.adjoint(self.shares), self.inner.adjoint(weights)
@@ -107,10 +111,13 @@ class Centred(Operator):
         return v if self.varies is None else jnp.where(self.varies, v, 0)
 
 
-def centre(A: Operator, dtype: np.dtype) -> tuple[Operator, Array]:
-    """A less the means of its columns, and those means. A constant column becomes exactly zero."""
+def centre(A: Operator, dtype: np.dtype, shares: Array | None = None) -> tuple[Operator, Array]:
+    """A less the means of its columns, and those means. A constant column becomes exactly zero.
+
+    Only the means of an array are weighted by `shares`.
+    """
     if isinstance(A, Dense):
-        matrix, means = centre_array(A.matrix, int(A.transposed))
+        matrix, means = centre_array(A.matrix, int(A.transposed), shares)
         return A.replace(matrix=matrix), means
     if isinstance(A, Centred):
         return A, jnp.zeros(A.shape[1], dtype)
@@ -121,12 +128,19 @@ def centre(A: Operator, dtype: np.dtype) -> tuple[Operator, Array]:
     return _centre_function(A, ones)
 
 
-def centre_array(values: Array, axis: int = 0) -> tuple[Array, Array]:
-    """`values` less their means along `axis`, and those means."""
+def centre_array(values: Array, axis: int = 0, shares: Array | None = None) -> tuple[Array, Array]:
+    """`values` less their means along `axis`, which `shares` may weigh, and those means."""
+
+    def mean(v: Array) -> Array:
+        if shares is None:
+            return jnp.mean(v, axis, keepdims=True)
+        return jnp.expand_dims(jnp.tensordot(shares, v, (0, axis), precision="highest"), axis)
+
     # Measuring from an entry is exact for a constant. The last pass takes out the mean's rounding.
-    origin = jnp.take(values, np.zeros(1, np.int32), axis)
-    rough = frozen(origin + jnp.mean(values - origin, axis, keepdims=True))
-    rest = jnp.mean(values - rough, axis, keepdims=True)
+    place = np.zeros(1, np.int32) if shares is None else jnp.argmax(shares, keepdims=True)
+    origin = jnp.take(values, place, axis)
+    rough = frozen(origin + mean(values - origin))
+    rest = mean(values - rough)
     return (values - rough) - rest, jnp.squeeze(rough + rest, axis)
 
 

@@ -98,11 +98,18 @@ class Dense(Operator):
         rows = self.by_column().matrix
         return rows if indices is None else take(rows, indices)
 
+    def divided(self, divisors: Array) -> "Dense":
+        return self.replace(matrix=self.matrix / jnp.expand_dims(divisors, int(self.transposed)))
+
+    def with_rows_times(self, factors: Array) -> "Dense":
+        """diag(factors)·A."""
+        return self.replace(matrix=self.matrix * jnp.expand_dims(factors, 1 - self.transposed))
+
     def for_steps(self, norms: Array, unit: Array) -> Operator:
         if self.matrix.dtype != np.float64 or self.matrix.size < 2**17:
             return self
-        scaled = self.matrix / jnp.expand_dims(jnp.where(norms > 0, norms, 1), int(self.transposed))
-        return _Single(self.replace(matrix=scaled.astype(np.float32)), norms, unit)
+        scaled = self.divided(jnp.where(norms > 0, norms, 1))
+        return _Single(scaled.astype(np.dtype(np.float32)), norms, unit)
 
     def for_many_solves(self) -> "Dense":
         small = self.matrix.size * self.matrix.dtype.itemsize <= _COPY_BYTES

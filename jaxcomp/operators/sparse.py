@@ -107,6 +107,9 @@ class Sparse(Operator):
         starts, order = _sorted(self.cols, n)
         return self.replace(starts=starts, order=order)
 
+    def divided(self, divisors: Array) -> "Sparse":
+        return self.replace(data=self.data / take(divisors, self.cols))
+
     def gram(self, weights: Array | None = None) -> Array:
         assert self.by_row is not None
         return self.by_row.gram(self.shape[1], weights)

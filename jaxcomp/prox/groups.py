@@ -213,6 +213,7 @@ def group_lasso(
         weight: a scalar, or one for each group; it is not multiplied by the group's size.
             Zero frees a group, and infinity pins it to zero.
         groups: a non-negative integer label for each entry of x; label g has `weight[g]`.
+            Strings are numbered in sorted order.
             Labels broadcast against x, and a group may span the leaves of a pytree.
         axis: the axis or axes along which each norm is taken: `axis=1` makes each row a group.
 
@@ -227,7 +228,18 @@ def group_lasso(
     if axis is not None:
         axes = axis if isinstance(axis, tuple | list) else (axis,)
         return AxisGroups(weight, tuple(common.as_axis(each) for each in axes))
-    return LabelledGroups(weight, *_count_groups(as_arrays(groups), weight))
+    return LabelledGroups(weight, *_count_groups(as_arrays(_numbered(groups)), weight))
+
+
+def _numbered(groups: Any) -> PyTree:
+    """Names as their places in sorted order, and any other labels as they are."""
+    is_list = isinstance(groups, list | tuple) or hasattr(groups, "__array__")
+    if isinstance(groups, jax.Array) or not is_list or not np.iterable(groups):
+        return groups
+    names = list(groups)
+    if not names or not all(isinstance(name, str) for name in names):
+        return groups
+    return np.unique(names, return_inverse=True)[1]
 
 
 def _count_groups(groups: PyTree, weight: Any) -> tuple[PyTree, int]:
@@ -235,7 +247,7 @@ def _count_groups(groups: PyTree, weight: Any) -> tuple[PyTree, int]:
     if not all(
         inputs.is_numeric(g) and jnp.issubdtype(jnp.result_type(g), np.integer) for g in leaves
     ):
-        raise TypeError("groups must be integer labels, one for each entry of x")
+        raise TypeError("groups must be integer labels or names, one for each entry of x")
     if not inputs.is_numeric(weight) or jnp.ndim(weight) > 1:
         raise ValueError("weight must be a scalar or a vector with an entry for each label")
     if jnp.ndim(weight) == 1:

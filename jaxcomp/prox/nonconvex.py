@@ -79,6 +79,10 @@ class Concave(Separable):
     def nonconvex(self) -> str:
         return self.name
 
+    @property
+    def keeps_signs(self) -> bool:
+        return True
+
 
 def _entries(parameter: PyTree) -> Array:
     return jnp.concatenate([jnp.ravel(leaf * 1.0) for leaf in jax.tree.leaves(parameter)])

@@ -41,6 +41,11 @@ class Separable(Penalty):
     def separable(self) -> bool:
         return True
 
+    @property
+    def keeps_signs(self) -> bool:
+        """Whether Ψ is known to grow with each |xᵢ|, so that no prox changes a sign."""
+        return False
+
 
 class L1(Separable):
     """Σ weightᵢ·|xᵢ|."""
@@ -139,6 +144,16 @@ class Box(Separable):
         v = common.real_variable("box or non_negative", v)
         return jax.tree.map(clip, v, *self._bounds(v))
 
+    @property
+    def is_orthant(self) -> bool:
+        """Whether it is known to be x ≥ 0, which traced bounds are not."""
+        lower, upper = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        if not all(map(inputs.is_readable, lower + upper)):
+            return False
+        return not any(np.any(np.asarray(v)) for v in lower) and all(
+            np.all(np.isposinf(np.asarray(v))) for v in upper
+        )
+
     def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
         return spread("lower", self.lower, x), spread("upper", self.upper, x)
 
@@ -159,6 +174,12 @@ class Constrained(Separable):
     @property
     def convexity(self) -> Scalar:
         return self.penalty.convexity
+
+
+def can_clip(penalty: Penalty, box: Box) -> bool:
+    """Whether clipping a separable penalty's prox to the box gives the prox of their sum."""
+    keeps_signs = isinstance(penalty, Separable) and penalty.keeps_signs
+    return not penalty.nonconvex or (keeps_signs and box.is_orthant)
 
 
 def in_order(lower: PyTree, upper: PyTree, strictly: bool = False) -> PyTree:
@@ -248,15 +269,17 @@ def non_negative_l1(weight: PyTree = 1.0) -> Penalty:
 def constrained(penalty: Penalty, box: Penalty) -> Penalty:
     """A separable penalty together with a `box` or `non_negative` constraint.
 
-    The box must hold a point at which the penalty is finite.
+    The box must hold a point at which the penalty is finite. MCP, SCAD and the log-sum take only
+    `non_negative()`.
 
     >>> constrained(l1(1.0), box(-1.0, 1.0)).prox(jnp.array([-3.0, 0.5, 1.5]), 1.0).tolist()
     [-1.0, 0.0, 0.5]
     """
     common.require_penalty("penalty", penalty)
-    require_convex("prox.constrained", penalty)
-    if not penalty.separable:
-        raise ValueError(f"penalty must be separable, which {type(penalty).__name__} is not")
     if not isinstance(box, Box):
         raise TypeError(f"box must come from prox.box or prox.non_negative, got {box!r}")
+    if not can_clip(penalty, box):
+        require_convex("with any box but non_negative(), prox.constrained", penalty)
+    if not penalty.separable:
+        raise ValueError(f"penalty must be separable, which {type(penalty).__name__} is not")
     return Constrained(penalty, box)

@@ -15,7 +15,7 @@ from jaxcomp.prox.barrier import LogBarrier
 from jaxcomp.prox.blocks import AlongAxis
 from jaxcomp.prox.duality import Polar
 from jaxcomp.prox.moduli import LInfBall
-from jaxcomp.prox.separable import L1, Box, Constrained, ElasticNet, SquaredL2
+from jaxcomp.prox.separable import L1, Box, Constrained, ElasticNet, SquaredL2, can_clip
 from jaxcomp.prox.user import Projection
 
 _CONSTRAINTS = (
@@ -165,7 +165,7 @@ def _merged(first: Penalty, second: Penalty, x: PyTree) -> Penalty | None:
                 return Section(box.replace(lower=lower), plane, pair)
             case (penalty, SquaredL2() as ridge) if penalty.separable or _is_scalar(ridge.weight):
                 return rules.PlusQuadratic(penalty, ridge, 0.0)
-            case (penalty, Box() as box) if penalty.separable and not penalty.nonconvex:
+            case (penalty, Box() as box) if penalty.separable and can_clip(penalty, box):
                 return Constrained(penalty, box)
     return None
 

@@ -111,6 +111,12 @@ class LinearModel(BaseEstimator):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
+def penalty_name(ratios: Any) -> str:
+    """scikit-learn's name for the penalty that has these shares of L1."""
+    ratios = np.asarray(ratios)
+    return "l1" if np.all(ratios == 1) else "elasticnet" if np.any(ratios) else "l2"
+
+
 def precision_of(X: Any) -> Any:
     """A context in which this thread computes in X's precision, whatever JAX's global setting."""
     return jax.enable_x64(bool(X.dtype == np.float64))

@@ -121,6 +121,11 @@ class SparseLogisticRegression(_Classifier):
     l1_ratio: float = 1.0
     warm_start: bool = False
 
+    @property
+    def penalty(self) -> str:
+        """Its name, from which `SelectFromModel` knows to keep all features that are not zero."""
+        return base.penalty_name(self.l1_ratio)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to dense or sparse X, and labels of any type."""
         base.require_number(inputs.Requirement("C", self.C, lambda v: v > 0, "positive"))
@@ -159,6 +164,11 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
     scoring: Any = None
     refit: bool = True
     __metadata_request__score: ClassVar = {"sample_weight": metadata_routing.UNUSED}
+
+    @property
+    def penalty(self) -> str:
+        """Its name, from which `SelectFromModel` knows to keep all features that are not zero."""
+        return base.penalty_name(getattr(self, "l1_ratio_", self.l1_ratios))
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **metadata: Any

@@ -35,6 +35,11 @@ class SparsePoissonRegression(RegressorMixin, base.LinearModel):
     warm_start: bool = False
     positive: bool = False
 
+    @property
+    def penalty(self) -> str:
+        """Its name, from which `SelectFromModel` knows to keep all features that are not zero."""
+        return base.penalty_name(self.l1_ratio)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True

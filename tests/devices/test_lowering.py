@@ -99,7 +99,7 @@ def test_the_cost_model_matches_xla():
     """A step of FISTA is two products with A: 4mn operations on twice its bytes."""
 
     def block(A, b, norms):
-        lasso = Quadratic(Dense(A), norms, BlockPenalty(LAM, LAM, False, None), b)
+        lasso = Quadratic(Dense(A), norms, BlockPenalty(LAM, LAM, False, None, None), b)
         point = Iterate(norms, b, norms)
         work = Work(0, 99, jc.Counts.zero(), None, LAM)
         return blocks.block(lasso, point, blocks.Momentum.none(point), LAM, LAM, work).x

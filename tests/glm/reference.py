@@ -10,6 +10,8 @@ import jaxcomp as jc
 
 M, N = 60, 12
 LABELS = np.arange(N) // 3
+LOWER = np.array([0, -np.inf, -8, -8, -np.inf, 1, -64, 2, -8, 0, -1, -np.inf]) / 64
+UPPER = np.array([np.inf, 0, 8, 8, np.inf, 64, -1, 2, np.inf, 8, 1, 8]) / 64
 
 
 def _signs(y):
@@ -52,6 +54,16 @@ LOSSES = {
         lambda z, y: z + cp.multiply(y, cp.exp(-z)),
         lambda rng, z: rng.gamma(2, 50 * np.exp(z)),
     ),
+    "negative_binomial": (
+        lambda z, y: np.logaddexp(0, z) + y * np.logaddexp(0, -z),
+        lambda z, y: cp.logistic(z) + cp.multiply(y, cp.logistic(-z)),
+        lambda rng, z: 1.0 * rng.poisson(rng.exponential(np.exp(z + rng.uniform(-1, 4)))),
+    ),
+    "tweedie": (
+        lambda z, y: 2 * np.exp(z / 2) + 2 * y * np.exp(-z / 2),
+        lambda z, y: 2 * cp.exp(z / 2) + 2 * cp.multiply(y, cp.exp(-z / 2)),
+        lambda rng, z: rng.gamma(rng.poisson(np.exp(z / 2)), 5 * np.exp(z / 2)),
+    ),
     "multinomial": (
         lambda z, y: special.logsumexp(z, axis=1) - np.sum(y * z, axis=1),
         lambda z, y: cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(y, z), axis=1),
@@ -62,6 +74,11 @@ LOSSES = {
 
 def _groups(x):
     return sum(cp.norm(x[np.flatnonzero(label == LABELS)], 2) for label in range(N // 3))
+
+
+def _within(x):
+    low, high = np.flatnonzero(-np.inf < LOWER), np.flatnonzero(np.inf > UPPER)
+    return [x[low] >= LOWER[low], x[high] <= UPPER[high]]
 
 
 # From a weight, the penalty, and its value and constraints in cvxpy.
@@ -80,6 +97,17 @@ PENALTIES = {
     "rows": (
         lambda w: jc.prox.group_lasso(w, axis=1),
         lambda x, w: (w * cp.sum(cp.norm(x, axis=1)), []),
+    ),
+    "ridge_weights": (
+        lambda w: jc.prox.elastic_net(w * (LABELS > 0), w * (np.arange(N) % 3)),
+        lambda x, w: (w * ((LABELS > 0) @ cp.abs(x) + np.arange(N) % 3 @ cp.square(x) / 2), []),
+    ),
+    "box": (lambda w: jc.prox.box(LOWER, UPPER), lambda x, w: (0, _within(x))),
+    "boxed_net": (
+        lambda w: jc.prox.constrained(
+            jc.prox.elastic_net(w, w * LABELS), jc.prox.box(LOWER, UPPER)
+        ),
+        lambda x, w: (w * cp.norm1(x) + w / 2 * LABELS @ cp.square(x), _within(x)),
     ),
     "ball": (lambda w: jc.prox.l1_ball(0.01 / w), lambda x, w: (0, [cp.norm1(x) <= 0.01 / w])),
 }

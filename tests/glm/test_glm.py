@@ -57,6 +57,11 @@ def assert_optimal(fit, loss, name, weight, data, intercept=True):
         slow("squared_hinge", "non_negative", (), F32),
         slow("least_squares", "rows", (3,), F64),
         slow("multinomial", "elastic_net", (3,), F64),
+        slow("negative_binomial", "ridge_weights", (), F32),
+        slow("tweedie", "l1", (), F32),
+        slow("least_squares", "box", (), F64),
+        slow("least_squares", "ridge_weights", (), F32),
+        slow("poisson", "boxed_net", (), F32),
     ],
 )
 def test_losses_and_penalties_on_plain_and_raw_columns(loss, name, outputs, dtype):

@@ -109,6 +109,18 @@ def test_batches_sparse_data_and_derivatives(dtype, rng):
 
 
 @slow
+@pytest.mark.parametrize("name", RATES)
+def test_coefficients_that_may_not_be_negative(name, dtype, rng):
+    X, y = data(rng, 200, 30)
+    penalties = [getattr(prox, name)(0.1), prox.non_negative()]
+    fit = jc.glm(losses.least_squares, dtype(X), y, penalties)
+    x = np.float64(fit.x)
+    slope = (X @ x + fit.intercept - y) @ X / 200 + RATES[name](x, 0.1)
+    assert fit.converged and x.min() == 0 and x[[0, 2, 4]].all()
+    assert abs(np.minimum(x, slope)).max() < by_precision(dtype, 1e-4, 1e-7)
+
+
+@slow
 def test_a_bounded_penalty_cannot_hold_separable_classes(dtype, rng):
     X = dtype(rng.normal(size=(40, 5)))
     with pytest.warns(jc.ConvergenceWarning):

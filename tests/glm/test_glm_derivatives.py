@@ -19,6 +19,7 @@ SLOPES = {
     "logistic": lambda z, y: (1 + np.tanh(z / 2)) / 2 - y,
     "poisson": lambda z, y: np.exp(z) - y,
     "gamma": lambda z, y: 1 - y * np.exp(-z),
+    "negative_binomial": lambda z, y: (1 + y) * (1 + np.tanh(z / 2)) / 2 - y,
 }
 STEP = 1e-40
 

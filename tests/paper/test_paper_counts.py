@@ -89,7 +89,7 @@ class Counted(Dense):
 def test_the_lasso_counts_every_product(method, stop):
     p = instance(0)
     calls.clear()
-    penalty = BlockPenalty(0.01, 0.0, False, None)
+    penalty = BlockPenalty(0.01, 0.0, False, None, None)
     lasso = Quadratic(Counted(p.A), np.linalg.norm(p.A, axis=0), penalty, p.b)
     recipe, options = (
         by_method.MethodOptions(method, stop, None, False),

@@ -44,8 +44,9 @@ _WARM_LADDER = ((1, 32), (4, 72), (32, None))
 
 
 def _is_polyhedral(model: Model) -> bool:
-    """Whether the active-set methods apply: a real coefficient for each column, and no group."""
-    return model.outputs == 1 and model.penalty.groups is None and model.dtype.kind != "c"
+    """Whether the active-set methods apply: a real coefficient for each column, with one kink."""
+    is_plain = model.penalty.groups is None and model.penalty.box is None
+    return is_plain and model.outputs == 1 and model.dtype.kind != "c"
 
 
 def is_exact(model: Model, certificate: Certificate) -> Array:
@@ -65,7 +66,8 @@ def is_resolved(model: Model, certificate: Certificate) -> Array:
 def support_bound(model: Model, x: Array) -> Array:
     """At least the size of the solution's support, for an x that is on its way there."""
     support = count(x != 0)
-    return jnp.where(model.penalty.l2 > 0, support, jnp.minimum(support, model.A.shape[0]))
+    has_ridge = jnp.any(model.penalty.l2 > 0)
+    return jnp.where(has_ridge, support, jnp.minimum(support, model.A.shape[0]))
 
 
 def wants_exact(model: Model, goal: Array) -> Array:
@@ -100,7 +102,8 @@ def has_active_set(model: Model) -> bool:
 
 def _gram_passes(model: Model) -> Array | None:
     """The passes over a sparse matrix that its Gram matrix takes, if it is solved through that."""
-    return model.A.longest_row if _is_polyhedral(model) and not has_qr(model) else None
+    applies = _is_polyhedral(model) and model.has_separate_rows and not has_qr(model)
+    return model.A.longest_row if applies else None
 
 
 def has_qr(model: Model) -> bool:

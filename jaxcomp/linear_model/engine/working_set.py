@@ -64,7 +64,8 @@ def support(model: Model, x: Array) -> Array:
 
 def scores(model: Model, point: Iterate) -> Array:
     """The support first, then by the distance of the dual point past each column's constraint."""
-    excess = model.penalty.pull(point.c) - model.penalty.hold(point.c)
+    c = model.penalty.unopposed(point.x, point.c)
+    excess = model.penalty.pull(c) - model.penalty.hold(c)
     distance = excess / (model.norms * jnp.sqrt(model.scale))
     distance = jnp.where(jnp.isnan(distance), -jnp.inf, distance)
     # XLA's fast top-k is for float32.

@@ -64,9 +64,7 @@ class LassoRequest(Request):
         A: Any, b: Any, l2: Any, x0: Any, tol: Any, options: Options, batching: Any, **flags: Any
     ) -> "LassoRequest":
         """The `flags` are `positive`, `intercept` and `real`."""
-        for name, flag in flags.items():
-            if not isinstance(flag, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, got {flag!r}")
+        inputs.require_flags(**flags)
         x0 = None if x0 is None else arrays.as_array("x0", x0)
         data = Data.of_lasso(A, b, x0, flags["intercept"], flags["real"])
         if flags["positive"] and data.dtype.kind == "c":

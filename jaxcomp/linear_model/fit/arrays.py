@@ -47,6 +47,8 @@ def as_array(name: str, value: Any) -> Array:
             # A table with columns of several types arrives as objects.
             value = value.astype(float) if value.dtype == object and value.ndim else value
         except (TypeError, ValueError) as error:
+            if "NAType" in str(error):
+                raise ValueError(f"{name} has a missing value, pandas' NA") from error
             raise TypeError(f"{name} must be an array of numbers") from error
     if not inputs.is_numeric(value):
         raise TypeError(f"{name} must be an array of numbers, got dtype {value.dtype}")
@@ -59,6 +61,16 @@ def as_weights(name: str, value: Any) -> Array:
     if jnp.iscomplexobj(weights):
         raise TypeError(f"{name} must be real")
     return weights
+
+
+def without_duplicates(A: Any) -> Any:
+    """A matrix that stores at most one entry in each place, as its columns' spreads need."""
+    if hasattr(A, "tocsc"):
+        A = A.tocsc(copy=True)
+        A.sum_duplicates()
+    elif hasattr(A, "nse") and not A.unique_indices:
+        A = A.sum_duplicates(nse=A.nse)
+    return A
 
 
 def _as_matrix(name: str, A: Any) -> tuple[Operator, Array]:

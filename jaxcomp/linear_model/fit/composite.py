@@ -33,7 +33,7 @@ def reported(
     if request.family.is_coupled:
         intercept -= jnp.mean(intercept)
     return GLMSolution(
-        **vars(found.replace(x=x, aux=None)),
+        **vars(found.replace(x=design.in_own_units(x), aux=None)),
         intercept=intercept,
         dual=r.T.reshape(-1, *x.shape[1:]),
         gap=gap,
@@ -47,12 +47,8 @@ def _loss_and_residual(
     z = each_output(design.A.forward, flatten(params[0]), len(design.y))
     z = z if params[1] is None else z + params[1][:, None]
     z = z if design.offset is None else z + design.offset
-    z = family.without_overflow(z, design.y, design.shares)
-
-    def loss(z: Array) -> Array:
-        return jnp.sum(design.shares * family.terms(z, design.y))
-
-    return loss(z), -jax.grad(loss)(z)
+    loss, slope = jax.value_and_grad(family.mean)(z, design.y, design.shares)
+    return loss, -slope
 
 
 def _of_pair(penalty: Penalty) -> Penalty:

@@ -14,6 +14,7 @@ from jaxcomp.linear_model import families
 from jaxcomp.linear_model.families import Family
 from jaxcomp.linear_model.fit import arrays
 from jaxcomp.operators.base import Operator
+from jaxcomp.operators.dense import Dense
 from jaxcomp.operators.real import stacked
 
 
@@ -23,6 +24,9 @@ class Data(Struct):
     Attributes:
         shape: that of the coefficients.
         dtype: the type to compute in.
+        is_centred: whether the loss, or an intercept, lets the columns lose their means.
+        absorbs_weights: whether the weights go into a copy of a dense X. Traced ones may be a
+            batch, whose members would each need a copy.
     """
 
     A: Operator
@@ -32,19 +36,24 @@ class Data(Struct):
     shape: tuple[int, ...] = static()
     dtype: np.dtype = static()
     intercept: bool = static()
+    is_centred: bool = static()
+    standardize: bool = static(default=False)
+    absorbs_weights: bool = static(default=False)
 
     @staticmethod
     def of(
-        family: Family, X: Any, y: Any, sample_weight: Any, offset: Any, x0: Any, intercept: Any
+        family: Family, X: Any, y: Array, sample_weight: Any, offset: Any, x0: Any, **flags: Any
     ) -> "Data":
-        """Those of `glm`."""
-        y = arrays.as_array("y", y)
+        """Those of `glm`. The `flags` are `intercept` and `standardize`."""
+        inputs.require_flags(**flags)
+        intercept, standardize = bool(flags["intercept"]), bool(flags["standardize"])
         if y.ndim not in (1, 2) or 0 in y.shape[1:]:
             raise ValueError(f"y must have shape (samples,) or (samples, outputs), got {y.shape}")
-        if jnp.iscomplexobj(y):
-            raise TypeError("y must be real; jaxcomp.lasso takes complex data")
         # As in the losses, X sets the precision. An operator has none but that of its arrays.
+        X = arrays.without_duplicates(X) if standardize else X
         A, dtype = arrays.as_operator("X", X, y, x0, y_counts=False)
+        if standardize and not A.is_stored:
+            raise TypeError("standardize=True needs X as a dense or sparse matrix")
         if dtype.kind == "c":
             raise TypeError("X must be real; jaxcomp.lasso takes complex data")
         m, n = A.shape
@@ -53,13 +62,12 @@ class Data(Struct):
         outputs = (_classes(y, x0),) if family.is_coupled else y.shape[1:]
         if x0 is not None and x0.shape != (n, *outputs):
             raise ValueError(f"x0 must have shape {(n, *outputs)}, got {x0.shape}")
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"intercept must be True or False, got {intercept!r}")
         sample_weight = _optional("sample_weight", sample_weight, [(m,)])
         offset = _optional("offset", offset, [(), (m,), (m, *outputs)])
-        data = Data(A, y, sample_weight, offset, (n, *outputs), dtype, bool(intercept))
+        levels = (False, True) if family.is_relative else (intercept, intercept)
+        data = Data(A, y, sample_weight, offset, (n, *outputs), dtype, *levels, standardize)
         inputs.enforce(*data.requirements(family))
-        return data
+        return data.weighted(sample_weight, may_copy=not inputs.is_traced(sample_weight))
 
     @staticmethod
     def of_lasso(A: Any, b: Any, x0: Array | None, intercept: bool, real: bool) -> "Data":
@@ -77,7 +85,14 @@ class Data(Struct):
             raise ValueError(f"x0 must have shape ({n},) to match A's {n} columns, got {x0.shape}")
         if x0 is not None and jnp.iscomplexobj(x0) and dtype.kind != "c":
             raise TypeError("x0 is complex, but the unknowns are real")
-        return Data(operator, stacked(b) if real else b, None, None, (n,), dtype, bool(intercept))
+        b, intercept = stacked(b) if real else b, bool(intercept)
+        return Data(operator, b, None, None, (n,), dtype, intercept, intercept)
+
+    def weighted(self, weights: Array | None, may_copy: bool) -> "Data":
+        """With these weights. Standardising copies X in any case."""
+        absorbs = weights is not None and isinstance(self.A, Dense)
+        absorbs &= may_copy or self.standardize
+        return self.replace(sample_weight=weights, absorbs_weights=absorbs)
 
     @property
     def outputs(self) -> int:
@@ -92,6 +107,7 @@ class Data(Struct):
             families.class_labels(y, self.outputs) if has_labels else family.labels(y),
             families.sample_weights(self.sample_weight),
             inputs.finite("offset", self.offset),
+            *family.conditions(y, self.sample_weight),
         ]
 
     def explain(self, status: Array, name: str, *others: Requirement) -> None:

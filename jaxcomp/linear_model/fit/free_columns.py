@@ -8,22 +8,27 @@ from jaxcomp.core import control, tree
 from jaxcomp.linear_model.model.base import Quadratic
 
 
-def fit(model: Quadratic, free: Array) -> tuple[Array, Array]:
-    """Nearly the best coefficients on the `free` columns alone, and the pairs of products spent."""
-    if not model.penalty.positive:
-        return _least_squares(model, free)
+def fit(model: Quadratic, free: Array, x: Array, r: Array) -> tuple[Array, Array]:
+    """Nearly the best change to the `free` columns of `x`, where the residual is `r`.
 
-    def without_negatives(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        z, products, kept = carry
-        kept &= z >= 0
-        z, more = _least_squares(model, kept)
-        return z, products + more, kept
+    Returns the new x, and the pairs of products spent. A coefficient that crosses a bound stays on
+    it, and the others are fitted again.
+    """
+    if model.penalty.bounds is None:
+        change, products = _least_squares(model.replace(b=r), free)
+        return x + change, products
+    Carry = tuple[Array, Array, Array, Array]
 
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] == 0) | jnp.any(carry[0] < 0)
+    def refit(carry: Carry) -> Carry:
+        last, products, kept, _ = carry
+        start = jnp.where(kept, x, last)
+        change, more = _least_squares(model.replace(b=r - model.A.forward(start - x)), kept)
+        inside = model.penalty.clipped(start + change)
+        crossed = abs(start + change - inside) > 0
+        return inside, products + more, kept & ~crossed, jnp.any(crossed & kept)
 
-    first = control.vary_like((jnp.zeros_like(model.norms), jnp.int32(0), free), model)
-    return control.while_loop(unfinished, without_negatives, first)[:2]
+    first = control.vary_like((x, jnp.int32(0), free, jnp.asarray(True)), model)
+    return control.while_loop(lambda carry: carry[3], refit, first)[:2]
 
 
 def _least_squares(model: Quadratic, columns: Array) -> tuple[Array, Array]:
@@ -41,7 +46,7 @@ def _least_squares(model: Quadratic, columns: Array) -> tuple[Array, Array]:
         ss, rr = tree.inner(slope, slope), tree.inner(r, r)
         p = tree.add_scaled(scales * slope, ss / before, p)
         image = A.forward(p)
-        curvature = tree.inner(image, image) + l2 * tree.inner(p, p)
+        curvature = tree.inner(image, image) + tree.inner(p, tree.scale(l2, p))
         # Beyond rounding, dependent columns would drift apart without bound.
         moves = (ss > 16 * eps**2 * count.astype(rr.dtype) * rr) & (rr > eps**2 * bb / 16)
         moves &= curvature > (16 * eps) ** 2 * tree.inner(*[model.norms * abs(p)] * 2)

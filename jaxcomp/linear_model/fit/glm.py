@@ -1,12 +1,13 @@
-"""The bodies of `glm` and `glm_path`, for the losses and penalties that the engine takes."""
+"""The bodies of `glm`, `glm_path` and `glm_cv`, for the models that the engine takes."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcomp.core import inputs, tree
+from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import fixed_point
@@ -54,14 +55,43 @@ def path(request: GLMRequest, factors: Array | None, fractions: Array | None) ->
     return GLMPath(**vars(jax.vmap(finish)(factors, found)), scales=factors)
 
 
+def paths(
+    request: GLMRequest, weights: Array, factors: Array | None, fractions: Array | None
+) -> GLMPath:
+    """A `path` for each row of `weights`, all on the factors that the `request` itself gives."""
+    if placement.is_explicit(request, weights, factors):
+        return placement.automatically(paths, request, weights, factors, fractions)
+    if factors is None:
+        assert fractions is not None
+        factors = _Prepared.of(request).largest_scale() * fractions
+
+    def fit(may_copy: bool, weights: Array) -> GLMPath:
+        data = request.data.weighted(weights, may_copy)
+        return path(request.replace(data=data), factors, None)
+
+    def in_turn() -> GLMPath:
+        return lax.map(functools.partial(fit, True), weights)
+
+    def together() -> GLMPath:
+        return jax.vmap(functools.partial(fit, False))(weights)
+
+    if request.settings.batching == "wide":
+        return together()
+    if request.settings.batching == "sequential" or request.settings.options.lean:
+        return in_turn()
+    return control.on_platform(in_turn, together)
+
+
 def _model(request: GLMRequest, design: Design) -> Model:
-    """Least squares on rows of equal weight is the lasso's model, which sums over them."""
+    """Least squares is the lasso's model, which sums over rows that carry their own weights."""
     data, family = request.data, request.family
     penalty = as_blocks(request.penalty, data.shape, data.dtype)
-    if data.sample_weight is not None:  # Such a column is rounding where it has weight.
-        penalty = penalty.replace(lam=jnp.where(design.norms > 0, penalty.lam, jnp.inf))
-    elif isinstance(family, LeastSquares) and len(data.shape) == 1 and penalty.is_convex:
+    is_lasso = isinstance(family, LeastSquares) and len(data.shape) == 1
+    is_lasso &= penalty.is_convex and penalty.box is None
+    if is_lasso and (data.sample_weight is None or data.absorbs_weights):
         return design.least_squares(penalty.times(len(data.y)))
+    if data.sample_weight is not None:  # Such a column is rounding where it has weight.
+        penalty = penalty.barred(~(design.norms > 0))
     return design.generalised(penalty, family)
 
 
@@ -77,7 +107,8 @@ class _Prepared(Struct):
         design = Design.of(request.data, request.family.is_residual)
         given, fixed = frozen((request, design))
         may_be_free = request.has_free is not False
-        fitting = Fitting.of(_model(given, fixed), given.settings, given.is_valid(), may_be_free)
+        settings = given.settings.replace(x0=fixed.standardised(given.settings.x0))
+        fitting = Fitting.of(_model(given, fixed), settings, given.is_valid(), may_be_free)
         return _Prepared(request, design, fitting)
 
     def finish(self, penalty: Penalty, result: Result) -> GLMSolution:
@@ -95,10 +126,11 @@ class _Prepared(Struct):
         """The least multiple of the penalty at which only free coefficients are not zero."""
         model, data = self.fitting.model, self.request.data
         point, free = self.fitting.null.point(model), model.free()
-        penalty = scales.barred(free & (point.x != 0), data.shape)
+        blocks = as_blocks(self.request.penalty, data.shape, data.dtype)
+        penalty = scales.barred(blocks, free & (point.x != 0), data.shape)
         r = self._differentiable(penalty, point.x, point, model.value(point), jnp.int32(0))[2]
         c = self.design.correlations(r)
-        return scales.largest(as_blocks(self.request.penalty, data.shape, data.dtype), free, c)
+        return scales.largest(blocks, free, c)
 
     def _mean(self, amount: Array) -> Array:
         """In the units of the mean loss."""

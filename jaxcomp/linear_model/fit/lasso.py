@@ -68,7 +68,7 @@ def path(
 def _penalty(request: LassoRequest, lam: Array | float, l2: Array | float) -> BlockPenalty:
     real = jnp.finfo(request.data.dtype).dtype
     lam, l2 = (jnp.asarray(weight).astype(real) for weight in (lam, l2))
-    return BlockPenalty(lam, l2, request.positive, None)
+    return BlockPenalty(lam, l2, request.positive, None, None)
 
 
 def _finish(

@@ -47,6 +47,9 @@ class GeneralisedNull(NullFit):
             jnp.zeros_like(model.norms), jnp.zeros_like(loss.y), loss.first_intercept()
         )
         constant, recedes = _loss(point), _is_lopsided(loss) & loss.has_intercept
+        if model.penalty.box is not None:
+            nearest = model.penalty.clipped(point.x)
+            point = model.at(nearest, model.scores(nearest), point.fit.intercept)
         if may_be_free and not is_lean:
             point, recedes = _fit_columns(model, free, point, recedes)
         is_missing = jnp.any(free) if may_be_free and is_lean else jnp.asarray(False)
@@ -64,7 +67,7 @@ class GeneralisedNull(NullFit):
         if x0 is not None:
             x = model.allowed(x0.astype(model.dtype))
             warm = model.at(x, model.scores(x), point.fit.intercept)
-            is_better = model.value(warm) <= _loss(point)
+            is_better = model.value(warm) <= model.value(point)
             point = tree.where(is_better | ~tree.all_finite(x), warm, point)
         return Start(point, self.best.c, policy.first_mode(model))
 
@@ -89,14 +92,16 @@ class GeneralisedNull(NullFit):
             ((found.status == Status.STALLED.value) & will_do, Status.CONVERGED),
             (True, found.status),
         )
-        least = jnp.sum(loss.shares * loss.family.least(loss.y))
+        least = loss.family.mean_least(loss.y, loss.shares)
         history = found.history and found.history.replace(value=found.history.value + least)
         found = found.replace(status=status, value=found.value + least, history=history)
         return result.replace(solution=found)
 
     @property
     def _goal(self) -> Array:
-        return self.tol * jnp.maximum(_loss(self.best), LEAST_UNEXPLAINED * self.constant)
+        return self.tol * jnp.clip(
+            _loss(self.best), LEAST_UNEXPLAINED * self.constant, self.constant
+        )
 
 
 def _loss(point: Iterate) -> Array:
@@ -112,10 +117,7 @@ def _fit_columns(
     def newton_step(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         now, recedes, steps = carry
         quadratic, start = model.expansion(now)
-        if model.penalty.positive:
-            x = free_columns.fit(quadratic, free)[0]
-        else:  # Solving for the change keeps the rounding of x out of it.
-            x = start.x + free_columns.fit(quadratic.replace(b=start.r), free)[0]
+        x = free_columns.fit(quadratic, free, start.x, start.r)[0]
         new = model.search(now, model.propose(now, x))
         gain = _loss(now) - _loss(new)
         goes_on = (gain > 16 * eps * _loss(now)) & (_loss(new) > eps**2 * constant)
@@ -147,5 +149,9 @@ def _is_receding(model: Generalised, before: Iterate, after: Iterate) -> Array:
     far, _ = loss.at(new.scores + _FAR / length * change, new.intercept, new.trust)
     rise = far.excess - new.excess
     is_lower = jnp.sum(rise) <= 16 * eps * jnp.sum(new.excess)
-    is_allowed = ~jnp.any(after.x < before.x - eps**0.5 * before.x) | (not model.penalty.positive)
-    return (length > 0.1) & is_lower & is_allowed & jnp.all(rise <= eps**0.5 * loss.shares)
+    recedes = (length > 0.1) & is_lower & jnp.all(rise <= eps**0.5 * loss.shares)
+    if (bounds := model.penalty.bounds) is None:
+        return recedes
+    has_moved = abs(after.x - before.x) > eps**0.5 * abs(before.x)
+    ahead = jnp.where(after.x < before.x, bounds.lower, bounds.upper)
+    return recedes & ~jnp.any(has_moved & jnp.isfinite(ahead))

@@ -57,12 +57,14 @@ class _Free(Struct):
     def of(model: Quadratic, columns: Array) -> "_Free":
         """By the `columns`."""
         penalty, whole = model.penalty, model.scale
-        x, products = free_columns.fit(model, columns)
+        x, products = free_columns.fit(
+            model, columns, jnp.zeros_like(model.norms, model.dtype), model.b
+        )
         point = model.at(x)
         left = jnp.minimum(tree.inner(point.r, point.r) / 2, whole)
         is_exact = jnp.any(columns) & (left <= model.noise(x) ** 2 / 2)
         # Overflow is for the solver to report, from the data as given.
-        moves = (penalty.l2 == 0) & (not penalty.positive) & jnp.isfinite(whole)
+        moves = ~jnp.any(columns & (penalty.l2 > 0)) & (not penalty.positive) & jnp.isfinite(whole)
         b, shift = jnp.where(moves, point.r, model.b), jnp.where(moves, x, 0)
         doubt = (tree.epsilon(b) * tree.norm(model.norms * abs(shift))) ** 2 / 2
         return _Free(columns, penalty.l2, x, point.c, left, is_exact, shift, b, doubt, products + 1)
@@ -81,7 +83,7 @@ class QuadraticNull(NullFit):
     @staticmethod
     def of(model: Quadratic, tol: Array) -> "QuadraticNull":
         """By the free columns."""
-        if model.penalty.kinks(model.norms).ndim == 0:
+        if model.penalty.kinks(model.norms).ndim == model.penalty.l2.ndim == 0:
             return QuadraticNull.none(tol)
         return QuadraticNull.none(tol).replace(free=_Free.none(model)).updated(model)
 
@@ -91,7 +93,8 @@ class QuadraticNull(NullFit):
         kinks, l2 = model.penalty.kinks(model.norms), model.penalty.l2
         # A ridge term alone treats all columns alike.
         is_mixed = jnp.any((model.norms > 0) & (kinks > 0) & (kinks < jnp.inf))
-        columns = model.free() & ((l2 == 0) | is_mixed)
+        bare = model.free() & (l2 == 0)
+        columns = jnp.where(jnp.any(bare), bare, model.free() & is_mixed)
         changed = jnp.any((columns != self.free.columns) | (columns & (l2 != self.free.l2)))
         same = control.vary_like(self.free.replace(products=jnp.int32(0)), model)
         return self.replace(free=control.when(changed, lambda: _Free.of(model, columns), same))
@@ -134,7 +137,7 @@ class QuadraticNull(NullFit):
         if free is None:
             return self.tol * model.scale
         is_held = free.columns | (penalty.pull(free.c) <= penalty.hold(free.c))
-        left = free.left + penalty.l2 * tree.inner(free.x, free.x) / 2
+        left = free.left + tree.inner(free.x, tree.scale(penalty.l2, free.x)) / 2
         return self.tol * jnp.where(free.is_exact | jnp.all(is_held), model.scale, left)
 
     def settled(self, model: Any, result: Result, valid: Array) -> Result:

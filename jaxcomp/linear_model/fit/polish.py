@@ -22,7 +22,8 @@ _CURVED_STEPS = 3  # Each squares the error in a group's direction, which may st
 def may_help(model: Model) -> bool:
     """Not where `qr` has already solved the model itself: its residual has no such rounding."""
     has_qr = model.is_quadratic and policy.has_qr(model)
-    return model.penalty.is_convex and model.dtype.kind != "c" and not has_qr
+    applies = model.penalty.is_convex and model.has_separate_rows and model.dtype.kind != "c"
+    return applies and not has_qr
 
 
 def polished(model: Model, result: Result) -> Result:
@@ -31,7 +32,7 @@ def polished(model: Model, result: Result) -> Result:
     start = Iterate(x, r, model.correlations(r), result.fit)
     hessian, norms = model.hessian(start), model.expansion(start)[0].norms
     A = Weighted(model.A, hessian, model.outputs)
-    moves = (x != 0) | (model.free() & (not penalty.positive))
+    moves = ((x != 0) | model.free()) & penalty.is_inside(x)
     scale = jnp.where(moves, reciprocal(norms), 0)
 
     def newton_step(carry: tuple[Iterate, Array]) -> tuple[Iterate, Array]:

@@ -19,14 +19,18 @@ def scaled(penalty: Penalty, factor: Array) -> Penalty:
     """The penalty at a point of a path. MCP and SCAD keep their gamma, as is usual."""
     if isinstance(penalty, nonconvex.Folded):
         return penalty.replace(weight=jax.tree.map(lambda w: _times(w, factor), penalty.weight))
+    if isinstance(penalty, separable.Constrained):
+        return penalty.replace(penalty=scaled(penalty.penalty, factor))
     if isinstance(penalty, Sum):
         return Sum(tuple(t.replace(penalty=scaled(t.penalty, factor)) for t in penalty.terms))
     return rules.Scaled(penalty, factor)
 
 
-def barred(free: Array, shape: tuple[int, ...]) -> Penalty:
-    """The limit of a growing scale: the `free` coefficients are left alone, and the others zero."""
-    return separable.L1(unflatten(jnp.where(free, 0.0, jnp.inf), shape))
+def barred(penalty: BlockPenalty, free: Array, shape: tuple[int, ...]) -> Penalty:
+    """The limit of a growing scale: all but the `free` coefficients are as near zero as may be."""
+    nearest = penalty.clipped(jnp.zeros(free.shape, penalty.lam.dtype))
+    bounds = penalty.bounds or separable.Box(-jnp.inf, jnp.inf)
+    return jax.tree.map(lambda v: unflatten(jnp.where(free, v, nearest), shape), bounds)
 
 
 def largest(penalty: BlockPenalty, free: Array, c: Array) -> Array:
@@ -34,8 +38,10 @@ def largest(penalty: BlockPenalty, free: Array, c: Array) -> Array:
 
     That is the largest ⟨c, d⟩ / Ψ(d), which Dinkelbach's iteration climbs to in a few steps.
     """
-    kinks = BlockPenalty(penalty.lam, 0 * penalty.l2, penalty.positive, penalty.groups)
+    kinks = BlockPenalty(penalty.lam, 0 * penalty.l2, penalty.positive, penalty.groups, None)
     held = jnp.where(free, 0, c)
+    if (box := penalty.box) is not None:  # Only a pull towards a bound beyond zero counts.
+        held = jnp.where(jnp.where(c > 0, box.upper, -box.lower) > 0, held, 0)
 
     def ratio(kinks: BlockPenalty, c: Array, d: Array) -> Array:
         cost = jnp.sum(kinks.replace(lam=jnp.where(d == 0, 0, kinks.lam)).terms(d))
@@ -52,7 +58,7 @@ def largest(penalty: BlockPenalty, free: Array, c: Array) -> Array:
     first = control.vary_like((least, jnp.zeros_like(pull), jnp.asarray(True)), pull, fixed)
     d = control.while_loop(lambda carry: carry[2], climb, first)[1]
     scale = ratio(kinks, held, d) * (1 + 16 * tree.epsilon(c))
-    by_ridge = tree.max_abs(c) / (_RIDGE_SHARE * jnp.where(penalty.l2 > 0, penalty.l2, jnp.inf))
+    by_ridge = tree.max_abs(c / (_RIDGE_SHARE * jnp.where(penalty.l2 > 0, penalty.l2, jnp.inf)))
     return jnp.where(scale > 0, scale, jnp.where(by_ridge > 0, by_ridge, 1))
 
 

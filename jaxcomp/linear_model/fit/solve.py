@@ -147,5 +147,5 @@ class Fitting(Struct):
 
 def _trimmed(result: Result) -> Result:
     """Without what only the next point of a path needs."""
-    fit = result.fit and result.fit.replace(scores=None, excess=None, bend=None)
+    fit = result.fit and result.fit.replace(scores=None, excess=None, bend=None, pearson=None)
     return result.replace(c=None, fit=fit)

@@ -108,7 +108,8 @@ def solve(
         active = state.active
 
         def drift_of(j: Array, x: Array, sign: Array) -> Array:
-            return jnp.where(j < 0, 0, get(c, j) - data.l2 * x - get(data.lam, j) * sign)
+            l2 = get(data.l2, j) if data.l2.ndim else data.l2
+            return jnp.where(j < 0, 0, get(c, j) - l2 * x - get(data.lam, j) * sign)
 
         drift = active.apply(drift_of, active.column, active.x, active.sign)
         error = active.largest(lambda _, j, drift: abs(drift) * get(data.unit, j), drift)

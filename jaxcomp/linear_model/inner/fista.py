@@ -45,9 +45,10 @@ def along(model: Quadratic, point: Iterate, trend: Array) -> Iterate:
     """A start: the best point on a line within the support, with zeros where a sign has changed."""
     d, penalty = jnp.where(point.x != 0, trend, 0), model.penalty
     image = model.A.forward(d)
-    curvature = tree.inner(image, image) + penalty.l2 * tree.inner(d, d)
+    curvature = tree.inner(image, image) + tree.inner(d, tree.scale(penalty.l2, d))
     x = tree.add_scaled(point.x, tree.inner(point.c - penalty.slope(point.x), d) / curvature, d)
     x = jnp.where(jnp.real(jnp.conj(x) * point.x) > 0, x, 0)
+    x = penalty.clipped(x)
     dr = model.A.forward(point.x - x)
     moved = Iterate(x, point.r + dr, point.c + model.A.adjoint(dr))
     return tree.where((curvature > 0) & (model.value(moved) < model.value(point)), moved, point)

@@ -187,14 +187,12 @@ def take_over(model: Quadratic, state: QRState, seed: Array | None) -> QRState:
     def at_seed() -> QRState:
         index, columns = support_basis.columns_in(model.A, is_active, slots)
         used, scales = index >= 0, _scales(model)
-        x, scale, lam = (
+        x, scale, lam, l2 = (
             jnp.where(used, native.take(values, jnp.maximum(index, 0)), 0)
-            for values in (seed, scales, model.penalty.lam * scales)
+            for values in (seed, scales, model.penalty.lam * scales, model.penalty.l2 * scales**2)
         )
         sign = jnp.where(model.penalty.positive | (lam > 0), jnp.sign(x), 0)
-        active = _Columns(
-            index, jnp.where(used, x / scale, 0), sign, lam, model.penalty.l2 * scale**2
-        )
+        active = _Columns(index, jnp.where(used, x / scale, 0), sign, lam, l2)
         columns *= scale[:, None]
         rows, is_sound = support_basis.orthonormal(columns, active.l2, used)
         r = model.b - matmul(active.x, columns)
@@ -294,8 +292,9 @@ def _step(model: Quadratic, scales: Array, bounds: Array, state: QRState) -> QRS
     again = grows & (state.next == _AGAIN)
     j = jnp.where(held, state.entering.index, j)
     pick = jnp.where(columns == j, scales, 0)
-    lam, scale = sums(jnp.where(columns == j, model.penalty.lam * scales, 0), pick)
-    l2 = model.penalty.l2 * scale**2
+    lam, l2 = sums(
+        jnp.where(columns == j, model.penalty.lam * scales, 0), model.penalty.l2 * pick**2
+    )
 
     # The passes over the matrix. They leave `across` = [d | −u], where d = v − Σ uᵢ·aᵢ.
     basis, last = state.update.applied(state.basis), state.update.across

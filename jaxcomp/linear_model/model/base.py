@@ -57,6 +57,11 @@ class Model(Struct):
         raise NotImplementedError
 
     @property
+    def has_separate_rows(self) -> bool:
+        """Whether the loss is a sum over the rows."""
+        return True
+
+    @property
     def scale(self) -> Array:
         """The loss of a model without coefficients."""
         raise NotImplementedError
@@ -108,10 +113,10 @@ class Model(Struct):
         return (self.penalty.kinks(self.norms) == 0) & (self.norms > 0)
 
     def allowed(self, x: Array) -> Array:
-        """A caller's start, with zeros where the penalty or a zero column bars it."""
+        """A caller's start, within bounds, and zero where the penalty or a zero column bars it."""
         usable = (self.norms > 0) & jnp.isfinite(self.penalty.kinks(self.norms))
         # Multiplying keeps a NaN, which must be reported rather than dropped.
-        return x * (usable & (x > 0) if self.penalty.positive else usable).astype(x.dtype)
+        return x * 0 + self.penalty.clipped(x * usable.astype(x.dtype))
 
     def select(self, values: Array, indices: Array) -> Array:
         """Of `values` for all coefficients, those for the columns `indices`."""

@@ -1,6 +1,7 @@
 """From a penalty of `jaxcomp.prox` to the engine's form of it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +16,30 @@ from jaxcomp.linear_model.model.groups import Groups
 from jaxcomp.linear_model.model.penalty import BlockPenalty
 from jaxcomp.prox import groups, nonconvex, rules, separable
 
+_KNOWN = separable.L1, separable.SquaredL2, separable.Box, groups.GroupLasso, nonconvex.Folded
+
+
+class _Orthant(separable.Box):
+    """A box that was x ≥ 0 before it was traced. The active-set methods take no other."""
+
 
 def has_blocks(penalty: Penalty) -> bool:
-    """Whether `as_blocks` takes it. Ask before tracing, which hides a box's bounds."""
+    """Whether `as_blocks` takes it."""
+    return all(isinstance(term, _KNOWN) for term, _ in _terms(penalty))
 
-    def is_known(term: Penalty) -> bool:
-        match term:
-            case separable.SquaredL2():
-                return jnp.ndim(term.weight) == 0
-            case separable.Box():
-                return _is_orthant(term)
-        return isinstance(term, separable.L1 | groups.GroupLasso | nonconvex.Folded)
 
-    return all(is_known(term) for term, _ in _terms(penalty))
+def marked(penalty: Penalty) -> Penalty:
+    """The same penalty, in a form from which `as_blocks` can tell x ≥ 0 even under `jit`."""
+    boxes = [term for term, _ in _terms(penalty) if isinstance(term, separable.Box)]
+    if not all(box.is_orthant for box in boxes):
+        return penalty
+
+    def is_box(node: Any) -> bool:
+        return isinstance(node, separable.Box)
+
+    return jax.tree.map(
+        lambda node: _Orthant(**vars(node)) if is_box(node) else node, penalty, is_leaf=is_box
+    )
 
 
 def has_free(penalty: Penalty) -> bool | None:
@@ -47,7 +59,7 @@ def as_blocks(penalty: Penalty, shape: tuple[int, ...], dtype: np.dtype) -> Bloc
         value = inputs.spread(name, value, x)
         return flatten(jnp.broadcast_to(value, shape)) if value.ndim else value
 
-    blocks = BlockPenalty(zero, zero, False, None)
+    blocks = BlockPenalty(zero, zero, False, None, None)
     for term, factor in _terms(penalty):
         factor = jnp.asarray(factor, dtype)
         match term:
@@ -55,13 +67,18 @@ def as_blocks(penalty: Penalty, shape: tuple[int, ...], dtype: np.dtype) -> Bloc
                 blocks = blocks.replace(lam=factor * by_coefficient("weight", term.weight))
             case separable.SquaredL2():
                 blocks = blocks.replace(l2=factor * by_coefficient("weight", term.weight))
-            case separable.Box():
+            case _Orthant():
                 blocks = blocks.replace(positive=True)
+            case separable.Box():
+                lower, upper = map(by_coefficient, ("lower", "upper"), (term.lower, term.upper))
+                if (box := blocks.box) is not None:
+                    lower, upper = jnp.maximum(lower, box.lower), jnp.minimum(upper, box.upper)
+                blocks = blocks.replace(box=separable.Box(lower, upper))
             case groups.GroupLasso():
                 blocks = blocks.replace(groups=_groups(term, factor, x))
             case nonconvex.Folded():
                 lam, gamma = map(by_coefficient, ("weight", "gamma"), (term.weight, term.gamma))
-                blocks = FoldedPenalty(lam, zero, False, None, type(term), gamma)
+                blocks = FoldedPenalty(lam, zero, False, None, None, type(term), gamma)
     return blocks
 
 
@@ -93,12 +110,6 @@ def _terms(penalty: Penalty, factor: Scalar = 1.0) -> Iterator[tuple[Penalty, Sc
             return
     for part in parts:
         yield from _terms(part, factor)
-
-
-def _is_orthant(box: separable.Box) -> bool:
-    if not all(map(inputs.is_readable, (box.lower, box.upper))):
-        return False
-    return bool(np.all(np.asarray(box.lower) == 0) and np.all(np.asarray(box.upper) == np.inf))
 
 
 def _groups(penalty: groups.GroupLasso, factor: Array, x: Array) -> Groups:

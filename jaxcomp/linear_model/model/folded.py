@@ -5,7 +5,7 @@ the penalty: Zou and Li's local linear approximation.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +25,12 @@ class FoldedPenalty(BlockPenalty):
     gamma: Array
     is_convex: ClassVar[bool] = False
 
-    def restricted(self, indices: Array, select: Callable[[Array], Array]) -> Self:
-        gamma = select(self.gamma) if self.gamma.ndim else self.gamma
-        return super().restricted(indices, select).replace(gamma=gamma)
-
     def for_expansion(self, x: Array, unit: Array, is_trusted: Array) -> BlockPenalty:
-        return _Tangent(self._rates(x), self.l2, self.positive, None, self, unit, is_trusted)
+        rates = self._rates(x)
+        return _Tangent(rates, self.l2, self.positive, None, self.box, self, unit, is_trusted)
 
     def prox(self, v: Array, step: Array) -> Array:
-        return self.kind.shrink(v, step, self.lam, self.gamma)
+        return self.clipped(self.kind.shrink(v, step, self.lam, self.gamma))
 
     def terms(self, x: Array) -> Array:
         return self.kind.costs(x, self.lam, self.gamma)
@@ -83,8 +80,8 @@ def _stationarity(
     penalty: BlockPenalty, x: Array, c: Array, norms: Array, misfit: Misfit, unit: Array
 ) -> Certificate:
     """For the gap, the largest distance of a unit column's correlation from the subgradients."""
-    rates, noise = penalty._rates(x), misfit.noise
-    off = jnp.where(x == 0, jnp.maximum(abs(c) - rates, 0), c - jnp.sign(x) * rates)
+    rates, noise, c = penalty._rates(x), misfit.noise, penalty.unopposed(x, c)
+    off = jnp.where(x == 0, jnp.maximum(penalty.pull(c) - rates, 0), c - jnp.sign(x) * rates)
     (violation,) = maxima(off * reciprocal(norms))
     residual = jnp.maximum(violation - 4 * noise, 0) * unit
     value = misfit.value + penalty.total(x)

@@ -33,6 +33,10 @@ class Generalised(Model):
         return self.loss.y.dtype
 
     @property
+    def has_separate_rows(self) -> bool:
+        return not self.loss.family.is_relative
+
+    @property
     def scale(self) -> Array:
         return self.null
 
@@ -53,7 +57,7 @@ class Generalised(Model):
         return Iterate(x, r, self.correlations(r), fit)
 
     def hessian(self, point: Iterate) -> Curvature:
-        return Curvature.of(point.fit.bend, self.loss.family.is_coupled, self.loss.has_intercept)
+        return self.loss.hessian(point.fit)
 
     def is_near(self, v: Array, hessian: Curvature) -> Array:
         """It is if the change in each score is well under 1."""
@@ -115,8 +119,7 @@ class Generalised(Model):
         slips, blur = loss.noise(fit, r, self._terms(point.x))
         noise = loss.norm(slips)
         # Each sample's share of the gap has two bounds: this one, and one from convexity.
-        pearson = jnp.where(r == 0, 0, r * (r / fit.bend))
-        pearson = jnp.sum(pearson, axis=0, keepdims=True) if loss.family.is_coupled else pearson
+        pearson = loss.pearson(fit, r)
 
         def gap(shrink: Array) -> Array:
             return (1 - shrink) * jnp.sum(jnp.fmin(fit.excess, (1 - shrink) * pearson))

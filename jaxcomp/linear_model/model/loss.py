@@ -32,6 +32,7 @@ class Fit(Struct):
         bend: the weighted ℓ''.
         trust: the multiple of a sample's excess that its expansion may promise to gain. It bounds
             the curvature below where there is none, and falls when a step is cut short.
+        pearson: `Loss.pearson`, where that cannot be found from the others.
     """
 
     scores: Array
@@ -39,6 +40,7 @@ class Fit(Struct):
     excess: Array
     bend: Array
     trust: Array
+    pearson: Array | None = None
 
 
 class Line(Struct):
@@ -112,6 +114,15 @@ class Loss(Struct):
             return fit, r
         nothing = jax.tree_util.Partial(jnp.multiply, zero)
         return self.search(fit, r, Line(scores, 0 * guess, nothing, 0 * guess, zero))[:2]
+
+    def pearson(self, fit: Fit, r: Array) -> Array:
+        """ℓ'²/ℓ'' for each term of the excess."""
+        ratios = jnp.where(r == 0, 0, r * (r / fit.bend))
+        return jnp.sum(ratios, axis=0, keepdims=True) if self.family.is_coupled else ratios
+
+    def hessian(self, fit: Fit) -> Curvature:
+        """That of the loss in the scores."""
+        return Curvature.of(fit.bend, self.family.is_coupled, self.has_intercept)
 
     def curvature(self, fit: Fit, r: Array) -> Curvature:
         """The curvature of the expansion."""

@@ -1,12 +1,13 @@
 """The penalties that have working sets and a duality gap.
 
-With hⱼ(x) = lamⱼ·|x| + (l2/2)·|x|² and F the loss, every u gives the lower bound
+With hⱼ(x) = lamⱼ·|x| + (l2ⱼ/2)·|x|² and F the loss, every u gives the lower bound
 
     D(u) = −F*(−u) − Σ hⱼ*(⟨aⱼ, u⟩),
 
-where hⱼ*(c) = (|c| − lamⱼ)₊² / (2·l2), which for l2 = 0 is the constraint |c| ≤ lamⱼ. Under
+where hⱼ*(c) = (|c| − lamⱼ)₊² / (2·l2ⱼ), which for l2ⱼ = 0 is the constraint |c| ≤ lamⱼ. Under
 `positive`, c stands for |c|. The dual point is a multiple of the residual r = −∇F(Ax). A group's
-norm adds to the lamⱼ of its members.
+norm adds to the lamⱼ of its members. A bound that xⱼ has reached takes up any of c that pushes
+against it, and the rest is treated as if there were no bounds.
 """
 
 from collections.abc import Callable
@@ -21,20 +22,22 @@ from jaxcomp.core.penalty import Penalty
 from jaxcomp.core.struct import static
 from jaxcomp.linear_model.model.certificate import Certificate, Misfit
 from jaxcomp.linear_model.model.groups import Groups
-from jaxcomp.prox.separable import modulus, soft_threshold, weighted
+from jaxcomp.prox.separable import Box, modulus, soft_threshold, weighted
 from jaxcomp.staging.reductions import maxima, sums
 
 
 class BlockPenalty(Penalty):
-    """Σ lamⱼ·|xⱼ| + (l2/2)·‖x‖² + the norms of `groups`, with x ≥ 0 if `positive`.
+    """Σ lamⱼ·|xⱼ| + (l2ⱼ/2)·|xⱼ|² + the norms of `groups`, with x ≥ 0 if `positive`.
 
-    `lam` is a scalar, or a weight for each coefficient.
+    `lam` and `l2` are scalars, or have a weight for each coefficient. So do the bounds of a `box`,
+    which comes neither with `positive` nor with `groups`.
     """
 
     lam: Array
     l2: Array
     positive: bool = static()
     groups: Groups | None
+    box: Box | None
     is_convex: ClassVar[bool] = True
 
     def times(self, factor: Any) -> Self:
@@ -44,8 +47,39 @@ class BlockPenalty(Penalty):
 
     def restricted(self, indices: Array, select: Callable[[Array], Array]) -> Self:
         """Its part in the columns `indices`, whose coefficients `select` picks."""
-        lam = select(self.lam) if self.lam.ndim else self.lam
-        return self.replace(lam=lam, groups=self.groups and self.groups.restricted(indices))
+        part = jax.tree.map(lambda v: select(v) if v.ndim else v, self.replace(groups=None))
+        return part.replace(groups=self.groups and self.groups.restricted(indices))
+
+    def barred(self, mask: Array) -> Self:
+        """The penalty that keeps the coefficients in `mask` at zero, or as near as they may be."""
+        if self.box is None:
+            return self.replace(lam=jnp.where(mask, jnp.inf, self.lam))
+        nearest = self.clipped(jnp.zeros(mask.shape, self.lam.dtype))
+        return self.replace(box=jax.tree.map(lambda v: jnp.where(mask, nearest, v), self.box))
+
+    @property
+    def bounds(self) -> Box | None:
+        """Those of either kind."""
+        return Box(0.0, jnp.inf) if self.positive else self.box
+
+    def clipped(self, x: Array) -> Array:
+        """The nearest point within the bounds."""
+        if self.box is not None:
+            return self.box.prox(x, 1.0)
+        return jnp.where(x > 0, x, 0) if self.positive else x
+
+    def is_inside(self, x: Array) -> Array | bool:
+        """Which coefficients are off their bounds."""
+        bounds = self.bounds
+        return True if bounds is None else (bounds.lower < x) & (x < bounds.upper)
+
+    def unopposed(self, x: Array, c: Array) -> Array:
+        """The correlations at `x`, less what pushes against the `box`."""
+        if self.box is None:
+            return c
+        slope = self.slope(x)
+        is_opposed = jnp.where(c < slope, x == self.box.lower, x == self.box.upper)
+        return jnp.where(is_opposed, slope, c)
 
     def for_expansion(self, x: Array, unit: Array, is_trusted: Array) -> "BlockPenalty":
         """What a Newton step from `x` adds to the loss's expansion."""
@@ -69,8 +103,7 @@ class BlockPenalty(Penalty):
 
     def prox(self, v: Array, step: Array) -> Array:
         """The prox, with a step for each coordinate."""
-        x = soft_threshold(v, self.lam, step) / (1 + step * self.l2)
-        x = jnp.where(x > 0, x, 0) if self.positive else x
+        x = self.clipped(soft_threshold(v, self.lam, step) / (1 + step * self.l2))
         return x if self.groups is None else self.groups.prox(x, step / (1 + step * self.l2))
 
     def terms(self, x: Array) -> Array:
@@ -83,12 +116,12 @@ class BlockPenalty(Penalty):
 
     def value(self, x: Array) -> Array:
         """The same for any x, and with a derivative at zero."""
-        terms = self.terms(modulus(x))
-        return jnp.sum(jnp.where(x < 0, jnp.inf, terms) if self.positive else terms)
+        total = jnp.sum(self.terms(modulus(x)))
+        return total if self.bounds is None else total + self.bounds.value(x)
 
     @property
     def convexity(self) -> Array:
-        return self.l2
+        return jnp.min(self.l2)
 
     def slope(self, x: Array) -> Array:
         """The gradient in the coefficients that are not zero."""
@@ -100,6 +133,7 @@ class BlockPenalty(Penalty):
 
     def certify(self, x: Array, c: Array, norms: Array, misfit: Misfit) -> Certificate:
         """The gap φ(x) − D(u), as a sum of non-negative terms so that nothing large cancels."""
+        c = self.unopposed(x, c)
         pull, size, hold, noise = self.pull(c), abs(x), self.hold(c), misfit.noise
         excess = jnp.maximum(pull - hold, 0)
         # No multiple of r meets a weight of zero, or one that Aᴴb cannot resolve, so those count as
@@ -108,26 +142,33 @@ class BlockPenalty(Penalty):
         lam = jnp.where(hold <= rounding * misfit.size, 4 * noise * norms, hold)
         beyond = jnp.maximum(pull - lam - rounding * misfit.length, 0)
         drift = jnp.maximum(excess - self.l2 * size, 0) * reciprocal(norms)
-        overshoot, beyond, violation, largest = maxima(
-            jnp.where(pull > lam, pull / lam, 1), beyond, drift, size
-        )
+        infeasibility = jnp.where(pull > lam, pull / lam, 1), beyond
+        overshoot, beyond, violation, largest = maxima(*infeasibility, drift, size)
         overshoot = jnp.where(beyond > 0, overshoot, 1)
         shrink = 1 / overshoot
+        # A ridge term makes any correlation feasible, so there is a second dual point, which is
+        # shrunk only for the columns without one. Unless l2 is tiny, it gives the smaller gap.
+        mild: Any = 1.0
+        has_ridge = self.l2 > 0
+        if self.l2.ndim:
+            ratio, beyond = maxima(*(jnp.where(has_ridge, 0, v) for v in infeasibility))
+            mild, has_ridge = jnp.where(beyond > 0, 1 / ratio, 1), jnp.any(has_ridge)
+            excess = jnp.maximum(mild * pull - hold, 0)
 
         penalty, ridge = self.terms(x), self.l2 / 2 * size**2
         aligned = jnp.real(jnp.conj(c) * x)
-        conjugate = excess * (excess / (2 * self.l2))
-        penalty, shrunk, unshrunk, slackness = sums(
+        conjugate = jnp.where(self.l2 > 0, excess * (excess / (2 * self.l2)), 0)
+        penalty, shrunk, by_ridge, slackness = sums(
             penalty,
             self._unsigned(penalty - shrink * aligned, x),
-            self._unsigned(penalty + conjugate - aligned, x),
+            self._unsigned(penalty + conjugate - mild * aligned, x),
             abs(penalty + ridge - jnp.conj(c) * x),
         )
-        shrunk, unshrunk = abs(shrunk) + misfit.gap(shrink), abs(unshrunk)
-        # With a ridge term r itself is feasible, and unless l2 is tiny it gives the smaller gap.
-        better = (self.l2 > 0) & (unshrunk < shrunk)
+        shrunk = abs(shrunk) + misfit.gap(shrink)
+        by_ridge = abs(by_ridge) + misfit.gap(mild) if self.l2.ndim else abs(by_ridge)
+        better = has_ridge & (by_ridge < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
-        gap = jnp.where(better, unshrunk, shrunk) + tree.epsilon(x) * penalty
+        gap = jnp.where(better, by_ridge, shrunk) + tree.epsilon(x) * penalty
         if misfit.cancelled is not None:
             gap += tree.epsilon(x) * misfit.cancelled * misfit.length
         # Data whose squares underflow proves nothing, and nor does data whose squares overflow.
@@ -136,7 +177,7 @@ class BlockPenalty(Penalty):
         gap = jnp.where(jnp.isfinite(noise), gap, jnp.nan)
         is_curved = jnp.iscomplexobj(x) or self.groups is not None or misfit.scale is not None
         first_order_gap = jnp.where(better | is_curved, jnp.maximum(gap, slackness), gap)
-        shrink = jnp.where(better, 1, shrink)
+        shrink = jnp.where(better, mild, shrink)
         return Certificate(misfit.value + penalty, gap, shrink, violation, first_order_gap, noise)
 
     def _unsigned(self, terms: Array, x: Array) -> Array:
