@@ -141,3 +141,14 @@ def test_a_glm_path_is_drawn_against_its_scales(ax):
     fields |= {"x": np.array([[0.0], [3.0]]), "scales": np.array([2, 1]), "status": np.zeros(2)}
     jc.plot.path(jc.GLMPath(**fields), ax=ax)
     assert ax.get_xlabel() == "scale" and ax.lines[-1].get_xydata().tolist() == [[1, 3], [2, 0]]
+
+
+def test_cross_validation_marks_its_choices_and_its_failures(ax):
+    fields = dict.fromkeys(jc.GLMPath.__dataclass_fields__)
+    path = jc.GLMPath(**fields | {"x": np.tril(np.ones((3, 4))), "scales": np.array([4, 2, 1])})
+    deviance, status = np.array([9.0, 5.0, 4.5]), np.array([1, 0, 0])
+    jc.plot.cv(jc.CrossValidation(path, deviance, np.ones(3), 2, 1, status, None), ax=ax)
+    curve, failed, best, simplest = (line.get_xydata().tolist() for line in ax.lines)
+    assert curve == [[1, 4.5], [2, 5], [4, 9]] and failed == [[4, 9]]
+    assert (best[0][0], simplest[0][0]) == (1, 2)
+    assert legend(ax) == ["not converged", "best: 3 of 4 features", "simplest: 2 of 4 features"]

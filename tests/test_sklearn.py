@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler, scale
@@ -365,6 +366,17 @@ def test_groups_in_every_form_agree_with_cvxpy():
         w.value = fit.coef_
         assert_allclose(np.mean((fit.predict(X) - Y) ** 2) / 2 + 50 * penalty.value, least, 1e-7)
         assert not fit.coef_[:2].any()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [SparseLogisticRegression(), *(pytest.param(m, marks=pytest.mark.slow) for m in FURTHER[-2:])],
+)
+def test_a_selector_keeps_every_feature_that_is_not_zero(model):
+    selector = SelectFromModel(model).fit(scale(CANCER[0]), CANCER[1])
+    sizes = abs(selector.estimator_.coef_.ravel())
+    assert np.any((sizes > 0) & (sizes < sizes.mean()))  # Its rule for other models drops these.
+    assert_array_equal(selector.get_support(), sizes > 0)
 
 
 @pytest.mark.slow

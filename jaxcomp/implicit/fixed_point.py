@@ -113,7 +113,12 @@ def _without_jumps(penalty: Penalty, diagonal: PyTree, t: Array) -> Measured:
 
 
 def _primal(problem: Problem, found: Found) -> tuple[PyTree, Array, Any]:
-    return _report(problem, found[0]) if found[4] is None else (found[0], *found[4])
+    x, ok, _, _, known = found
+    output = _report(problem, x) if known is None else (x, *known)
+    # Under `jit`, vmap takes a tangent to be a batch only if its value is. All depend on `ok`.
+    return jax.tree.map(
+        lambda leaf: jnp.where(ok, leaf, leaf) if rule.is_inexact(leaf) else leaf, output
+    )
 
 
 _attach = rule.with_tangents(_primal, _tangents)

@@ -23,7 +23,7 @@ def has_derivative(status: Array) -> Array:
 
 def frozen(x: PyTree) -> PyTree:
     """`x` with no derivative."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if _is_inexact(leaf) else leaf, x)
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_inexact(leaf) else leaf, x)
 
 
 class Perturbation:
@@ -98,7 +98,7 @@ def guarded(ok: Array, outputs: PyTree, inputs: list[Array]) -> PyTree:
         return jnp.where(ok | (cotangent == 0), cotangent, jnp.nan)
 
     def guard(tangent: Array) -> Array:
-        if not _is_inexact(tangent):
+        if not is_inexact(tangent):
             return np.zeros(jnp.shape(tangent), jax.dtypes.float0)  # type: ignore[return-value]
         tangent = control.vary_like(jnp.where(ok, tangent, link.astype(tangent.dtype)), ok)
         # Solving with the identity is the public way to give each mode a function of its own.
@@ -107,6 +107,7 @@ def guarded(ok: Array, outputs: PyTree, inputs: list[Array]) -> PyTree:
     return jax.tree.map(guard, outputs)
 
 
-def _is_inexact(leaf: Any) -> bool:
+def is_inexact(leaf: Any) -> bool:
+    """Whether a leaf can have a tangent."""
     dtype = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
     return dtype != jax.dtypes.float0 and jnp.issubdtype(dtype, jnp.inexact)

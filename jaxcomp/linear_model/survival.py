@@ -53,6 +53,16 @@ class RiskSets(Struct):
         )
         return RiskSets(order, places, changes[2], first, last)
 
+    @property
+    def is_first(self) -> Array:
+        """Whether a run begins at each place."""
+        return self.first == jnp.arange(len(self.first), dtype=np.int32)
+
+    @property
+    def is_last(self) -> Array:
+        """Whether one ends there."""
+        return jnp.roll(self.is_first, -1)
+
     def sorted(self, values: Array) -> Array:
         """A row of values for the samples, as a vector in this order."""
         return jnp.asarray(values)[0, self.order]
@@ -68,9 +78,10 @@ class RiskSets(Struct):
     def hazards(self, z: Array, weights: Array) -> "Hazards":
         """For sorted scores and weights."""
         top = self._running_top(lax.stop_gradient(z), weights > 0)
+        top = top[self.last]
         own = weights * _relative(z, top)
         factors = jnp.where(self.opens, 0, _relative(jnp.roll(top, 1), top))
-        return Hazards(top, own, factors * jnp.roll(accumulate(factors, own), 1))
+        return Hazards(top, own, (factors * jnp.roll(accumulate(factors, own), 1))[self.first])
 
     def _running_top(self, z: Array, counts: Array) -> Array:
         """About the largest score so far in each stratum. Each is lifted above those before it."""
@@ -81,11 +92,11 @@ class RiskSets(Struct):
 
 
 class Hazards(NamedTuple):
-    """weight·eᶻ for each place, and its sum over the stratum's earlier ones, in units of e^top."""
+    """weight·eᶻ for each place, and its sum over the stratum's earlier runs, in units of e^top."""
 
     top: Array
     own: Array
-    before: Array
+    others: Array
 
 
 class Events(NamedTuple):
@@ -149,26 +160,24 @@ class Cox(Family):
 
     def mean_least(self, y: Array, shares: Array) -> Array:
         """For weights whose mean, but for zeros, is 1."""
-        weight, at_risk, _ = self._ties(y, shares)
+        weight, at_risk, _ = self.ties(y, shares)
         return jnp.sum(weight * log(at_risk * jnp.count_nonzero(shares).astype(shares.dtype)))
 
     def events(self, z: Array, y: Array, shares: Array) -> Events:
         """The terms, in the order of the rows. They are zero for the censored."""
         risk = self.risk
         z, weights = risk.sorted(z), risk.sorted(shares)
-        weight, at_risk, total = self._ties(y, shares)
-        hazards = risk.hazards(z, weights)
-        top = hazards.top[risk.last]
-        others = hazards.before[risk.first] * _relative(hazards.top[risk.first], top)
+        weight, at_risk, total = self.ties(y, shares)
+        top, own, others = risk.hazards(z, weights)
         # The hazard at risk, over the weight of the tied rows that are.
-        hazard = others / at_risk + risk.over_ties(weights * _relative(z, top)) / total
+        hazard = others / at_risk + risk.over_ties(own) / total
         depths = jnp.where(weights > 0, top - z, 0)
         excess = log(jnp.where(weight > 0, hazard, 1)) + risk.over_ties(weights * depths) / total
         pearson = hazard * risk.over_ties(weights * exp(depths)) / total - 1
         pearson = jnp.where(weight > 0, weight * jnp.maximum(pearson, 0), 0)
         return Events(risk.unsorted(weight * excess), risk.unsorted(pearson))
 
-    def _ties(self, y: Array, shares: Array) -> tuple[Array, Array, Array]:
+    def ties(self, y: Array, shares: Array) -> tuple[Array, Array, Array]:
         """Each term's weight, the weight of its ties that is at risk, and all of their weight."""
         risk, weights = self.risk, self.risk.sorted(shares)
         has_term = (weights > 0) & (risk.sorted(y) > 0)

@@ -79,6 +79,19 @@ def test_every_argument_on_random_problems(loss, dtype, rng):
 
 
 @pytest.mark.slow
+def test_a_jitted_batch_in_which_some_results_are_shared():
+    # The centred problem's intercept is zero in every member, and so is the fit of no columns.
+    X, y, *_ = sample("least_squares")
+
+    def intercept(shift, ridge):
+        penalty = jc.prox.elastic_net(1.0, ridge)
+        return jc.glm_path(losses.least_squares, X, y + shift, penalty, num=2).intercept
+
+    batch = jax.jit(jax.vmap(intercept, (None, 0)))
+    assert_allclose(jax.grad(lambda shift: batch(shift, np.array([1.0, 2.0])).sum())(0.0), 4)
+
+
+@pytest.mark.slow
 def test_a_row_without_weight_pulls_however_large_its_score():
     def x(weights):
         X, y = np.float32([[1], [2], [3]]), np.float32([20, 40, 80])

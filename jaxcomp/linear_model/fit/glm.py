@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcomp.core import control, inputs, tree
 from jaxcomp.core.penalty import Penalty
+from jaxcomp.core.solution import Status
 from jaxcomp.core.struct import Struct
 from jaxcomp.implicit import fixed_point
 from jaxcomp.implicit.rule import frozen
@@ -128,7 +129,9 @@ class _Prepared(Struct):
         point, free = self.fitting.null.point(model), model.free()
         blocks = as_blocks(self.request.penalty, data.shape, data.dtype)
         penalty = scales.barred(blocks, free & (point.x != 0), data.shape)
-        r = self._differentiable(penalty, point.x, point, model.value(point), jnp.int32(0))[2]
+        value = model.value(point)
+        status = jnp.where(jnp.isnan(value), Status.NON_FINITE.value, Status.CONVERGED.value)
+        r = self._differentiable(penalty, point.x, point, value, status)[2]
         c = self.design.correlations(r)
         return scales.largest(blocks, free, c)
 
