@@ -28,6 +28,7 @@ pictures imports-pictures notebooks imports-notebooks: $(VENV)-test/.installed
 benchmark imports-benchmark tables imports-tables: $(VENV)-benchmark/.installed
 test-compilers estimates: $(VENV)-compilers/$(if $(TPU),.with-tpu,.installed)
 imports-estimates: $(VENV)-compilers/.installed
+benchmark: $(VENV)-adelie/.installed
 lint: $(VENV)-lint/.installed
 site: $(VENV)-docs/.installed
 
@@ -62,7 +63,8 @@ pictures:
 	cd docs/pictures && $(BIN)/python ../../examples/tune_variation.py
 
 benchmark:
-	$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
+	ADELIE_PYTHON=$(abspath $(VENV)-adelie)/bin/python \
+		$(BIN)/python -m benchmarks $(if $(DATA),--data $(DATA))
 
 tables:
 	$(BIN)/python -m benchmarks.report
@@ -102,6 +104,12 @@ $(VENV)-compilers/.installed: override PYTHON = $(NEW_PYTHON)
 $(VENV)-%/.installed: pyproject.toml $(if $(JAX),always)
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --no-compile --editable ".[$*]" $(if $(JAX),"$(JAX)")
+	touch $@
+
+# adelie needs NumPy 1, which JAX does not take.
+$(VENV)-adelie/.installed:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile adelie
 	touch $@
 
 $(VENV)-compilers/.with-tpu: $(VENV)-compilers/.installed

@@ -30,6 +30,8 @@ CONTESTS = {
     "float64": functools.partial(lasso.contests, dtype="float64"),
     "float32": functools.partial(lasso.contests, dtype="float32"),
     "glm": glm.contests,
+    "paths": glm.path_contests,
+    "cv": glm.cv_contests,
     "sums": functools.partial(sums.contests, ndim=2),
     "trends": functools.partial(sums.contests, ndim=1),
     "constrained": functools.partial(constrained.contests, dtype="float64"),

@@ -6,6 +6,7 @@ NumPy recomputes. For a path, φ* is that of its last point.
 
 import functools
 import importlib
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,11 @@ import scipy.sparse
 from sklearn import linear_model
 
 import jaxcomp as jc
-from benchmarks import timing
-from benchmarks.glm_problems import GROUP, Workload, workloads
+from benchmarks import adelie, results, timing
+from benchmarks.glm_problems import GROUP, Workload, categories, cross_validations, paths, workloads
 
 Solver = Callable[[float], Any]
+Peers = Iterator[tuple[str, Solver]]
 # From a weight, a tolerance, the samples' weights and the last fit's model, to a fitted model.
 Fit = Callable[[float, float, Any, Any], Any]
 
@@ -40,9 +42,11 @@ def ours(work: Workload) -> Solver:
     if work.weights is not None:
         batch = jax.jit(jax.vmap(fit, (None, None, 0)))
         return lambda tol: batch(X, tol, work.weights)
+    path = loss, X, work.y, penalty, work.lams / work.lams[0]
+    if work.folds:
+        return lambda tol: jc.glm_cv(*path, folds=work.folds, intercept=False, tol=tol).path.x
     if len(work.lams) > 1:
-        scales = work.lams / work.lams[0]
-        return lambda tol: jc.glm_path(loss, X, work.y, penalty, scales, intercept=False, tol=tol).x
+        return lambda tol: jc.glm_path(*path, intercept=False, tol=tol).x
     return lambda tol: [fit(X, tol)]
 
 
@@ -116,7 +120,7 @@ def _estimators(work: Workload, X: Any) -> Iterator[tuple[str, Fit]]:
             yield name, functools.partial(fit, name)
 
 
-def peers(work: Workload) -> Iterator[tuple[str, Solver]]:
+def peers(work: Workload) -> Peers:
     """Each installed peer that fits this model, on X in the layout that it prefers."""
     X = work.X if scipy.sparse.issparse(work.X) else np.asfortranarray(work.X)
 
@@ -130,23 +134,33 @@ def peers(work: Workload) -> Iterator[tuple[str, Solver]]:
     fits = [*(_skglm(work, X) if timing.is_installed("skglm") else ()), *_estimators(work, X)]
     for name, fit in fits:
         yield name, functools.partial(in_turn, fit)
+    yield from _adelie(work)
 
 
-def _contest(work: Workload, quick: bool) -> timing.Contest:
+def _adelie(work: Workload) -> Peers:
+    return adelie.solvers(work, results.cores())
+
+
+def _contest(work: Workload, quick: bool, rivals: Callable[[Workload], Peers]) -> timing.Contest:
     solve = ours(work)
     exact = functools.cache(lambda: timing.time_once(lambda: solve(1e-11)))
 
-    def error(fits: Any) -> float:
+    @functools.cache
+    def reference() -> tuple[np.ndarray, float]:
         best = np.asarray(exact()[1])
         least = work.values(best)
-        return float(np.max(work.values(fits) - least) / np.max(work.values(0 * best) - least))
+        return least, np.max(work.values(0 * best) - least)
 
-    patience = 8.0 if work.loss == "multinomial" else 2.0  # Its only peer is slow.
+    def error(fits: Any) -> float:
+        least, fall = reference()
+        return float(np.max(work.values(fits) - least) / fall)
+
+    patience = 8.0 if work.loss == "multinomial" or work.folds else 3.0  # All take seconds.
 
     def entries() -> Iterator[timing.Entry]:
-        yield timing.Entry("jaxcomp", solve, first=exact()[0])
+        yield timing.Entry("jaxcomp", solve, patience=patience, first=exact()[0])
         yield from (
-            timing.Entry(*peer, patience=patience) for peer in (() if quick else peers(work))
+            timing.Entry(*peer, patience=patience) for peer in (() if quick else rivals(work))
         )
 
     return timing.Contest(work.name, entries(), error, 1e-6)
@@ -154,6 +168,19 @@ def _contest(work: Workload, quick: bool) -> timing.Contest:
 
 def contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
     """Every solver on every workload."""
-    return (
-        _contest(work, quick) for work in workloads(data) if not quick or work.name == "multinomial"
-    )
+    chosen = (work for work in workloads(data) if not quick or work.name == "multinomial")
+    return (_contest(work, quick, peers) for work in chosen)
+
+
+def path_contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """`glm_path` beside adelie, which is written for paths; then glum's best case."""
+    for work in itertools.islice(paths(), 1 if quick else None):
+        yield _contest(work, quick, _adelie)
+    if not quick:
+        yield _contest(categories(), quick, peers)
+
+
+def cv_contests(data: Path | None, quick: bool) -> Iterator[timing.Contest]:
+    """`glm_cv` beside adelie's `cv_grpnet` and its path on all rows, which is the one checked."""
+    for work in itertools.islice(cross_validations(), 1 if quick else None):
+        yield _contest(work, quick, _adelie)

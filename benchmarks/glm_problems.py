@@ -30,6 +30,7 @@ class Workload:
         penalty: "l1", "groups" of `GROUP` neighbouring columns, or "rows".
         shares: of the least lam that makes w zero; several for a path.
         weights: a row of the samples' weights for each member of a batch.
+        folds: the number by which a path is also cross-validated.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Workload:
     y: np.ndarray
     shares: np.ndarray
     weights: np.ndarray | None = None
+    folds: int = 0
 
     def sizes(self, w: np.ndarray) -> np.ndarray:
         """The norm of each block."""
@@ -117,3 +119,32 @@ def workloads(data: Path | None = None, seed: int = 0) -> Iterator[Workload]:
     X, y = datasets.load_breast_cancer(return_X_y=True)
     draws = 1.0 * rng.multinomial(len(y), np.full(len(y), 1 / len(y)), 200)
     yield Workload("bootstrap", "logistic", "l1", _standardised(X), 1.0 * y, tenth / 10, draws)
+
+
+def categories(seed: int = 0) -> Workload:
+    """Counts that depend on six categories, with a column for each level."""
+    rng, rows, levels = np.random.default_rng(seed), 200_000, (100, 50, 30, 20, 12, 5)
+    blocks = [scipy.sparse.eye(n, format="csr")[rng.integers(n, size=rows)] for n in levels]
+    X = scipy.sparse.csc_matrix(scipy.sparse.hstack(blocks))
+    counts = 1.0 * rng.poisson(np.exp(scores(rng, X, X.shape[1]) / 2))
+    return Workload("categories", "poisson", "l1", X, counts, np.array([0.01]))
+
+
+def paths(seed: int = 0) -> Iterator[Workload]:
+    """100 points down to a hundredth, on a wide X and on a tall one."""
+    rng, shares = np.random.default_rng(seed), np.geomspace(1, 0.01, 100)
+    for name, (rows, columns) in {"wide": (500, 5000), "tall": (20_000, 200)}.items():
+        noise = rng.normal(size=(rows, columns + 1))
+        X = _standardised(noise[:, 1:] + 0.6 * noise[:, :-1])  # Neighbours correlate by 0.44.
+        z = scores(rng, X, 30)
+        y = z + rng.normal(size=rows) / 2
+        classes = np.argmax(2 * scores(rng, X, 30, 3) + rng.gumbel(size=(rows, 3)), axis=1)
+        yield Workload(f"{name}, least squares", "least_squares", "l1", X, y, shares)
+        yield Workload(f"{name}, logistic", "logistic", "l1", X, labels(rng, z), shares)
+        yield Workload(f"{name}, groups", "least_squares", "groups", X, y, shares)
+        yield Workload(f"{name}, multinomial", "multinomial", "rows", X, np.eye(3)[classes], shares)
+
+
+def cross_validations(seed: int = 0) -> Iterator[Workload]:
+    """The paths that have an L1 penalty, with five folds."""
+    return (dataclasses.replace(work, folds=5) for work in paths(seed) if work.penalty == "l1")

@@ -19,7 +19,16 @@ PAGES = (ROOT / "README.md", ROOT / "docs/benchmarks.md", ROOT / "docs/estimates
 _MARKED = re.compile(r"(<!-- table: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 _PANELS = {
     "lasso": ("float64", "float32"),
-    "glm, and minimize": ("glm", "nonconvex", "constrained", "sums", "trends", "blackbox"),
+    "glm, and minimize": (
+        "glm",
+        "paths",
+        "cv",
+        "nonconvex",
+        "constrained",
+        "sums",
+        "trends",
+        "blackbox",
+    ),
 }
 
 
@@ -31,7 +40,7 @@ def sections(found: results.Results) -> dict[str, str]:
 
 def plot(found: results.Results, file: Path) -> None:
     """Each workload's ratio, with a bar for its range over the runs."""
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    figure = Figure(figsize=(10, 8), layout="constrained")
     for axes, (title, suites) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
         places: dict[str, int] = {}
         for suite in (suite for suite in suites if suite in found):

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 
+from benchmarks import adelie
+
 PUBLISHED = Path(__file__).with_name("results.json")
 _PACKAGES = (
     *("jaxcomp", "jax", "jaxlib", "numpy", "scipy"),
@@ -29,6 +31,7 @@ def environment() -> dict[str, Any]:
     """The hardware and the versions that a timing belongs to."""
     device = jax.devices()[0]
     installed = {package: _version(package) for package in _PACKAGES}
+    installed["adelie"] = adelie.PYTHON and adelie.version()
     return {
         "device": "CPU" if device.platform == "cpu" else device.device_kind,
         "processor": _processor(),

@@ -164,6 +164,8 @@ _HEADLINES: dict[str, tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]] 
     "`lasso_path`": (("float64",), ("S1 path", "S3 path"), ()),
     "`lasso`, a sparse matrix": (("float64",), ("sparse",), ()),
     "`glm` and `glm_path`": (("glm", "nonconvex"), (), ()),
+    "`glm_path`, wide or tall; a tall one-hot `glm`": (("paths",), (), ()),
+    "`glm_cv`, with five folds": (("cv",), (), ()),
     "`minimize`, a batch of 256 to 20,000 QPs": (("constrained",), (), ()),
     "`minimize`, images and trends": (("sums", "trends"), (), ()),
     "`minimize`, other problems": (("blackbox",), (), ("jaxopt", "SciPy")),
@@ -171,7 +173,7 @@ _HEADLINES: dict[str, tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]] 
 
 
 def headline(results: Results) -> str:
-    """The range of the ratios for each kind of problem, and how much they vary between runs."""
+    """For each kind of problem, the median ratio and the range, and how runs vary."""
     lines, spreads = [], []
     for label, (suites, workloads, libraries) in _HEADLINES.items():
         rows = [row for suite in suites if suite in results for row in results[suite]["rows"]]
@@ -184,10 +186,11 @@ def headline(results: Results) -> str:
         rivals = ", ".join(dict.fromkeys(r.peer.library for r in found))
         losses = f"{sum(r.median < 1 for r in found)} of {len(found)}"
         speed, first = _span(r.median for r in found), _span(r.ours.first for r in found)
-        lines.append([label, rivals, f"{speed}×", losses, f"{first} s"])
+        typical = figure(statistics.median(r.median for r in found))
+        lines.append([label, rivals, f"{typical}×", f"{speed}×", losses, f"{first} s"])
     if not lines:
         return ""
-    header = ["call", "fastest rivals", "jaxcomp's speed", "slower on", "first call"]
+    header = ["call", "fastest rivals", "typical speed", "range", "slower on", "first call"]
     return (
         f"{markdown(header, lines, left=2)}\n\nBetween runs, a ratio varies by a factor of "
         f"{statistics.median(spreads):.1f} at the median, and {max(spreads):.1f} at most."
@@ -204,6 +207,8 @@ SUITES: dict[str, tuple[str, Callable[[list[Row]], str]]] = {
     "float64": ("The lasso in float64", comparison),
     "float32": ("The lasso in float32", comparison),
     "glm": ("Linear models", comparison),
+    "paths": ("Paths and tall data", comparison),
+    "cv": ("Cross-validation", comparison),
     "sums": ("Images", comparison),
     "trends": ("Trends", comparison),
     "constrained": ("Constrained batches in float64", comparison),

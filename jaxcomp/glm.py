@@ -175,7 +175,10 @@ def solve_path(request: GLMRequest, scales: Array | None, fractions: Array | Non
 def solve_paths(
     request: GLMRequest, weights: Array, scales: Array | None, fractions: Array | None
 ) -> GLMPath:
-    """On the scales of that path, one for each row of `weights`. They keep no history."""
+    """On the scales of that path, one for each row of `weights`. They keep no history.
+
+    If the request `has_gap`, each may instead have its own row of `scales`.
+    """
     options = request.settings.options.replace(history_length=None)
     request = request.replace(settings=request.settings.replace(options=options))
     if request.has_gap:
