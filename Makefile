@@ -100,6 +100,7 @@ imports-notebooks:
 	$(BIN)/jupyter execute --version
 
 # Python compiles the few modules that are imported, which is quicker than pip compiling all.
+unexport PYTHONDONTWRITEBYTECODE
 $(VENV)-compilers/.installed: override PYTHON = $(NEW_PYTHON)
 $(VENV)-%/.installed: pyproject.toml $(if $(JAX),always)
 	$(PYTHON) -m venv $(@D)

@@ -50,6 +50,7 @@ def glm_cv(
 
     The other arguments are those of `glm_path`.
 
+    >>> import jax
     >>> import jaxcomp as jc
     >>> X = jax.random.normal(jax.random.key(0), (100, 10))
     >>> y = 3 * X[:, 0] + jax.random.normal(jax.random.key(1), (100,))

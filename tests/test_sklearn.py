@@ -18,7 +18,7 @@ from sklearn import datasets, linear_model
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler, scale
 from sklearn.utils.estimator_checks import (
@@ -151,6 +151,14 @@ def test_cross_validation_with_groups_and_given_alphas(dtype):
     theirs = linear_model.LassoCV(alphas=alphas, cv=folds, **EXACT).fit(X, Y)
     assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-8 if dtype == np.float64 else 1e-4)
     assert ours.alpha_ == theirs.alpha_
+
+
+def test_cross_validation_with_no_penalty_among_the_alphas():
+    alphas = np.append(np.geomspace(50, 0.5, 11), 0)
+    ours = LassoCV(alphas=alphas, cv=3).fit(X, Y)
+    options = {"cv": 3, "scoring": "neg_mean_squared_error"}
+    plain = cross_val_score(linear_model.LinearRegression(), X, Y, **options)
+    assert_allclose(ours.mse_path_[-1], -plain, rtol=1e-8)
 
 
 def test_grid_starts_where_the_first_penalised_feature_enters():

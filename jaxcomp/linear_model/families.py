@@ -143,6 +143,11 @@ class Logistic(Family):
         margin = jnp.where(z > 0, z, -z)
         return log1p(exp(-margin)) + margin * jnp.where(z > 0, 1 - y, y)
 
+    def derivatives(self, z: Array, y: Array) -> tuple[Array, Array]:
+        odds = exp(-abs(z))  # of the less likely label
+        unlikely = odds / (1 + odds)
+        return jnp.where(z > 0, 1 - y - unlikely, unlikely - y), unlikely * (1 - unlikely)
+
     def least(self, y: Array) -> Array:
         return -x_log_x(y) - x_log_x(1 - y)
 

@@ -134,7 +134,7 @@ class NearMinimum(StoppingRule):
 
         evidence = Evidence.of(request, newton)
         is_far = start.is_far(norm)
-        signs = recession.signs(problem, state, evidence, start)
+        signs = recession.signs(problem, state, evidence, start, memo.receding)
         passed = evidence.is_minimum(progress, is_far) & ~jnp.any(signs.found)
         passed &= ~(memo.receding & start.has_run_away(state.value, norm))
 

@@ -28,7 +28,9 @@ class Signs(Struct):
         return jnp.any(self.found[1:])
 
 
-def signs(problem: Problem, state: State, evidence: Evidence, origin: Origin) -> Signs:
+def signs(
+    problem: Problem, state: State, evidence: Evidence, origin: Origin, seen_before: Array
+) -> Signs:
     """Look along each ray if x has grown far, or its steps are long and gain little."""
     request, newton = evidence.request, evidence.newton
     faded = jnp.minimum(newton.gain, abs(state.value)) <= request.tol * request.height
@@ -39,10 +41,13 @@ def signs(problem: Problem, state: State, evidence: Evidence, origin: Origin) ->
             evidence.is_long & (newton.gain <= newton.allowed),
         ]
     )
+    # In float32 a loss that cancels is soon mere noise, most of all at the farthest point.
+    noise = jnp.where(seen_before, 32 * _FAR * tree.epsilon(state.x) * request.height, 0)
+    ceiling = state.value + jnp.where(jnp.arange(3) == 1, noise, 0)
 
     def look() -> Array:
         points = _rays(problem, state.x, newton, FAR**0.5 * origin.norm)
-        return suspect & _are_lower(problem, state.x, state.value, points, newton.scales.diagonal)
+        return suspect & _are_lower(problem, state.x, ceiling, points, newton.scales.diagonal)
 
     found = control.when(jnp.any(suspect), look, jnp.zeros(3, bool))
     return Signs(found, jnp.where(jnp.any(suspect), jnp.int32(3), jnp.int32(0)))

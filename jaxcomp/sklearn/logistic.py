@@ -1,4 +1,4 @@
-"""Penalised logistic regression, on `glm` and `glm_path`."""
+"""Penalised logistic regression, on `glm` and the paths of `glm_cv`."""
 
 import dataclasses
 import numbers
@@ -177,19 +177,20 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
         routed = self._route("fit", sample_weight=sample_weight, groups=groups, **metadata)
         Cs, ratios = self._grid(), search.as_ratios("l1_ratios", self.l1_ratios)
         X, y, weights = self._checked(X, y, sample_weight)
-        folds = self._folds(X, y, weights, routed)
-        paths: list[Fits] = []
-        scores = []
-        for inside, test in folds:
-            if np.unique(y[inside > 0]).size < self.classes_.size:
-                raise ValueError("cv has a fold whose training rows lack one of the classes")
-            problem = self._problem(X, y, inside)
-            for ratio in ratios:
-                paths.append(problem.solve(self._penalty(1 / inside.sum(), ratio), None, 1 / Cs))
-                scores.append(self._score_path(paths[-1], X, y, test, routed["scorer"]["score"]))
-        shape = len(folds), len(ratios), len(Cs)
-        tried = Fits(*(np.reshape(v, shape + v[0].shape[1:]) for v in zip(*paths, strict=True)))
-        self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, np.reshape(scores, shape)
+        folds, problem = self._folds(X, y, weights, routed), self._problem(X, y, weights)
+        if any(np.unique(y[inside > 0]).size < self.classes_.size for inside in folds.weights):
+            raise ValueError("cv has a fold whose training rows lack one of the classes")
+        scales = 1 / np.outer(folds.weights.sum(axis=1), Cs)
+        paths = [
+            problem.paths(self._penalty(1.0, ratio), folds.weights, scales) for ratio in ratios
+        ]
+        found, given = Fits.stacked(paths, axis=1), routed["scorer"]["score"]
+        tried = found.at(slice(1, None))
+        scores = [
+            [self._score_path(tried.at(k, i), X, y, test, given) for i in range(len(ratios))]
+            for k, test in enumerate(folds.tests)
+        ]
+        self.Cs_, self.l1_ratios_, self.scores_ = Cs, ratios, np.array(scores)
         self.n_iter_, self.coefs_paths_ = self._iterations(tried), tried.coef
         if self.fit_intercept:
             self.coefs_paths_ = np.concatenate([tried.coef, tried.intercept[..., None]], axis=-1)
@@ -197,11 +198,7 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
         totals = self.scores_.sum(axis=0, keepdims=True) if self.refit else self.scores_
         j, i = np.divmod(totals.swapaxes(1, 2).reshape(len(totals), -1).argmax(axis=1), len(ratios))
         self.C_, self.l1_ratio_ = float(Cs[j].mean()), float(ratios[i].mean())
-        if self.refit:  # A path that stays in one place needs no other compilation.
-            penalty = self._penalty(1 / weights.sum(), self.l1_ratio_)
-            fits = self._problem(X, y, weights).solve(penalty, None, 0 * Cs + 1 / self.C_).first()
-        else:
-            fits = Fits(*(field[np.arange(len(folds)), i, j] for field in tried))
+        fits = found.at(0, i, j) if self.refit else tried.at(np.arange(len(j)), i, j)
         self._report(np.append(tried.status, fits.status))
         return self._keep(fits.coef.mean(axis=0), fits.intercept.mean(axis=0))
 

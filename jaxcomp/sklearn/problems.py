@@ -1,16 +1,18 @@
-"""An estimator's data, ready to be solved for one penalty or along a path."""
+"""An estimator's data, ready to be solved for one penalty, or along a path on each fold."""
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcomp import prox
-from jaxcomp.glm import glm, glm_path
-from jaxcomp.lasso import lasso, lasso_path
+from jaxcomp.core.driver import Options
+from jaxcomp.core.front_door import front_door
+from jaxcomp.core.penalty import Penalty
+from jaxcomp.glm import as_request, glm, solve_paths
+from jaxcomp.lasso import lasso
 from jaxcomp.operators.base import Operator
 from jaxcomp.prox.groups import LabelledGroups
 from jaxcomp.sklearn import base
@@ -19,7 +21,7 @@ from jaxcomp.staging import programs
 
 
 class Fits(NamedTuple):
-    """Solutions stacked on axis 0: one for each separate target, or for each point of a path."""
+    """Solutions stacked on the first axes: by separate target, or by fold and point of a path."""
 
     coef: np.ndarray
     intercept: np.ndarray
@@ -27,9 +29,14 @@ class Fits(NamedTuple):
     num_steps: np.ndarray
     status: np.ndarray
 
-    def first(self) -> "Fits":
-        """The first of them, as a stack of one."""
-        return Fits(*(field[:1].copy() for field in self))
+    def at(self, *index: Any) -> "Fits":
+        """Some of them."""
+        return Fits(*(field[index].copy() for field in self))
+
+    @staticmethod
+    def stacked(parts: list["Fits"], axis: int) -> "Fits":
+        """Several along a new axis."""
+        return Fits(*(np.stack(fields, axis) for fields in zip(*parts, strict=True)))
 
 
 class LeastSquares:
@@ -45,11 +52,11 @@ class LeastSquares:
 
     def solve(self, lam: np.ndarray, l2: float, start: np.ndarray) -> Fits:
         """For each target, from its row of `start`."""
-        return self._run(_lasso, self.b, self._padded(lam, np.inf), float(l2), self._padded(start))
-
-    def path(self, lams: np.ndarray, l2: np.ndarray) -> Fits:
-        """For the first target, at each row of `lams`."""
-        return self._run(_lasso_path, self.b[0], self._padded(lams, np.inf), l2)
+        given = self.b, self._padded(lam, np.inf), float(l2), self._padded(start)
+        with base.precision_of(self.X):
+            x, *diagnostics = map(np.array, _lasso(self.design.A, *given, **self.options))
+        coef = x[:, : self.X.shape[1]].copy()
+        return Fits(coef, self.levels - coef @ self.design.means, *diagnostics)
 
     def correlations(self, coef: np.ndarray) -> np.ndarray:
         """Minus the gradient at `coef`, for the first target."""
@@ -59,12 +66,6 @@ class LeastSquares:
 
     def _padded(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         return self.design.by_column(values, self.X.dtype, fill)
-
-    def _run(self, solve: Any, *given: Any) -> Fits:
-        with base.precision_of(self.X):
-            x, *diagnostics = map(np.array, solve(self.design.A, *given, **self.options))
-        coef = x[:, : self.X.shape[1]].copy()
-        return Fits(coef, self.levels - coef @ self.design.means, *diagnostics)
 
 
 class Weights(NamedTuple):
@@ -97,17 +98,24 @@ class Generalised:
             "sample_weight": self.design.by_row(shares, X.dtype),
         }
 
-    def solve(self, weights: Weights, start: np.ndarray | None, scales: Any = None) -> Fits:
-        """For the penalty, or for its multiples by `scales`."""
+    def solve(self, weights: Weights, start: np.ndarray) -> Fits:
+        """For the penalty, as a stack of one."""
+        return self._run(_glm, weights, self.design.by_column(start, self.X.dtype).T)
+
+    def paths(self, weights: Weights, rows: np.ndarray, scales: np.ndarray) -> Fits:
+        """For each set of the `rows`' weights, at the penalty times each of its `scales`."""
+        shares = self.design.by_row(rows / rows.sum(axis=1, keepdims=True), self.X.dtype)
+        return self._run(_paths, weights, shares, scales)
+
+    def _run(self, solve: Any, weights: Weights, *given: np.ndarray) -> Fits:
         pad, dtype, n = self.design.by_column, self.X.dtype, self.X.shape[1]
         l1, l2, labels = weights
         labels = None if labels is None else pad(labels, np.int32)
         weights = Weights(pad(l1, dtype, np.inf), None if l2 is None else float(l2), labels)
-        x0 = None if start is None else pad(start, dtype).T
         with base.precision_of(self.X):
-            found = _glm(self.design.A, self.y, weights, x0, scales, **self.options)
+            found = solve(self.design.A, self.y, weights, *given, **self.options)
         x, intercept, *diagnostics = map(np.array, found)
-        coef = x[:, :n].swapaxes(1, 2).copy()
+        coef = x[..., :n, :].swapaxes(-1, -2).copy()
         return Fits(coef, (intercept - coef @ self.design.means).astype(dtype), *diagnostics)
 
 
@@ -121,33 +129,43 @@ def _lasso(A: Operator, b: Array, lam: Array, l2: Array, x0: Array, **options: A
     return jax.vmap(one)(b, x0) if len(b) > 1 else tuple(v[None] for v in one(b[0], x0[0]))
 
 
-@functools.partial(programs.jit, static_argnames=("positive",))
-def _lasso_path(A: Operator, b: Array, lams: Array, l2: Array, **options: Any) -> Any:
-    found = lasso_path(A, b, lams, l2=l2, **options)
-    return found.x, found.gap, found.num_steps, found.status
-
-
 @jax.jit
 def _correlations(A: Operator, b: Array, x: Array) -> Array:
     return A.adjoint(b - A.forward(x))
 
 
 @functools.partial(programs.jit, static_argnames=("loss", "positive", "intercept"))
-def _glm(
-    A: Operator, y: Array, weights: Weights, x0: Any, scales: Any, *, loss: Any, **options: Any
+def _glm(A: Operator, y: Array, weights: Weights, x0: Array, *, loss: Any, **options: Any) -> Any:
+    found = glm(loss, A, y, _penalty(weights, options.pop("positive")), x0=x0, **options)
+    return [v[None] for v in (found.x, found.intercept, found.gap, found.num_steps, found.status)]
+
+
+@functools.partial(programs.jit, static_argnames=("loss", "positive", "intercept"))
+@front_door
+def _paths(
+    A: Operator, y: Array, weights: Weights, rows: Array, scales: Array, **given: Any
 ) -> Any:
+    """The fits of `glm_cv`, for folds that may overlap or leave rows out."""
+    request = as_request(
+        X=A,
+        y=y,
+        penalty=_penalty(weights, given.pop("positive")),
+        options=Options.of(given.pop("max_steps"), history=False, progress=False),
+        offset=None,
+        x0=None,
+        batching=None,
+        standardize=False,
+        **given,
+    )
+    found = solve_paths(request, rows, scales, None)
+    return found.x, found.intercept, found.gap, found.num_steps, found.status
+
+
+def _penalty(weights: Weights, positive: bool) -> Penalty:
     if weights.l2 is not None:
         penalty = prox.elastic_net(weights.l1[:, None], weights.l2)
     elif weights.labels is None:
         penalty = prox.group_lasso(weights.l1, axis=1)
     else:
         penalty = LabelledGroups(weights.l1, weights.labels[:, None], len(weights.l1))
-    if options.pop("positive"):
-        penalty = prox.constrained(penalty, prox.non_negative())
-    if scales is None:
-        found = jax.tree.map(
-            lambda v: jnp.asarray(v)[None], glm(loss, A, y, penalty, x0=x0, **options)
-        )
-    else:
-        found = glm_path(loss, A, y, penalty, scales, x0=x0, **options)
-    return found.x, found.intercept, found.gap, found.num_steps, found.status
+    return prox.constrained(penalty, prox.non_negative()) if positive else penalty

@@ -1,4 +1,4 @@
-"""Least squares with an elastic-net penalty, on `lasso` and `lasso_path`."""
+"""Least squares with an elastic-net penalty, on `lasso` and the paths of `glm_cv`."""
 
 import dataclasses
 import numbers
@@ -9,9 +9,10 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_array, check_scalar, metadata_routing
 from sklearn.utils.validation import validate_data
 
+from jaxcomp import losses
 from jaxcomp.core import inputs
 from jaxcomp.sklearn import base, search
-from jaxcomp.sklearn.problems import Fits, LeastSquares
+from jaxcomp.sklearn.problems import Fits, Generalised, LeastSquares, Weights
 
 
 class Regressor(RegressorMixin, base.LinearModel):
@@ -146,27 +147,37 @@ class ElasticNetCV(Regressor, search.CrossValidated):
         X, y, weights = self._checked(X, y, sample_weight)
         folds, whole = self._folds(X, y, weights, routed), LeastSquares(self, X, y, weights)
         grids = self._grids(whole, ratios)
-        errors, statuses = np.empty((*grids.shape, len(folds))), []
-
-        def path(problem: LeastSquares, alphas: np.ndarray, ratio: float) -> Fits:
-            fits = problem.path(self._l1_weights(alphas * ratio), alphas * (1 - ratio))
-            statuses.append(fits.status)
-            return fits
-
-        for k, (inside, test) in enumerate(folds):
-            problem, held_out = LeastSquares(self, X, y, inside), X[test]
-            for i, ratio in enumerate(ratios):
-                fits = path(problem, grids[i], ratio)
-                misses = held_out @ fits.coef.T.astype(np.float64) + fits.intercept - y[test, None]
-                errors[i, :, k] = np.average(misses**2, axis=0, weights=weights[test])
+        # In float32, y would lose digits to its mean.
+        problem = Generalised(self, losses.least_squares, X, y - whole.levels, weights)
+        paths = [self._paths(problem, folds, *each) for each in zip(grids, ratios, strict=True)]
+        found = Fits.stacked(paths, axis=1)
+        found = found._replace(coef=found.coef[..., 0, :], intercept=found.intercept + whole.levels)
+        errors = np.empty((*grids.shape, len(folds.tests)))
+        for k, test in enumerate(folds.tests):
+            coef = found.coef[k + 1].reshape(grids.size, -1).astype(np.float64)
+            misses = X[test] @ coef.T + found.intercept[k + 1].ravel() - y[test, None]
+            errors[..., k].flat = np.average(misses**2, axis=0, weights=weights[test])
         i, j = divmod(int(np.argmin(errors.mean(axis=2))), grids.shape[1])
-        # A path that stays in one place costs a single solve, and no other compilation.
-        fits = path(whole, np.full_like(grids[i], grids[i, j]), ratios[i]).first()
-        self._report(np.concatenate([*statuses[:-1], fits.status]))
+        fits = found.at(0, i, [j])._replace(num_steps=found.num_steps[0, i].cumsum()[[j]])
+        self._report(np.append(found.status[1:], fits.status))
         self.alpha_, self.l1_ratio_ = grids[i, j], ratios[i]
         self.alphas_ = grids if np.ndim(self.alphas) == 0 and len(ratios) > 1 else grids[0]
         self.mse_path_ = errors if len(ratios) > 1 else errors[0]
         return self._keep(fits, y)
+
+    def _paths(
+        self, problem: Generalised, folds: search.Folds, alphas: np.ndarray, ratio: float
+    ) -> Fits:
+        def paths(strength: float, scales: np.ndarray) -> Fits:
+            penalty = Weights(self._l1_weights(strength * ratio), strength * (1 - ratio))
+            return problem.paths(penalty, folds.weights, scales)
+
+        # A path's scales are positive, so an alpha of zero is a path without a penalty.
+        fits = paths(1.0, np.where(alphas > 0, alphas, 1.0))
+        if not alphas.all():
+            for field, plain in zip(fits, paths(0.0, np.ones_like(alphas)), strict=True):
+                field[:, alphas == 0] = plain[:, :1]
+        return fits
 
     def _grids(self, problem: LeastSquares, ratios: np.ndarray) -> np.ndarray:
         """The alphas for each of `ratios`."""
@@ -183,8 +194,7 @@ class ElasticNetCV(Regressor, search.CrossValidated):
         weights = self._l1_weights(1.0)
         free, coef = weights == 0, np.zeros_like(weights)
         if free.any():
-            lams = np.tile(np.where(free, 0, np.inf), (count, 1))
-            coef = problem.path(lams, np.zeros(count)).coef[0]
+            coef = problem.solve(np.where(free, 0, np.inf), 0.0, coef[None]).coef[0]
         pull = problem.correlations(coef)[~free]
         largest = np.max((pull if self.positive else abs(pull)) / weights[~free], initial=0)
         if not 0 < largest < np.inf:  # No alpha changes the fit, or the solves will overflow too.

@@ -14,16 +14,16 @@ from jaxcomp.core import inputs
 from jaxcomp.sklearn import base
 
 
-class Fold(NamedTuple):
+class Folds(NamedTuple):
     """Held-out rows stay in with weight zero, so that every fold has the same shape.
 
     Attributes:
-        weights: the weights to train with.
-        test: the indices of the held-out rows.
+        weights: those to train with: first for the fit to all rows, and then for each fold.
+        tests: the indices of each fold's held-out rows.
     """
 
     weights: np.ndarray
-    test: np.ndarray
+    tests: list[np.ndarray]
 
 
 @dataclasses.dataclass(repr=False, eq=False, kw_only=True)
@@ -54,15 +54,14 @@ class CrossValidated(base.LinearModel):
         split = {"groups": metadata.pop("groups", None)}
         return {"splitter": {"split": split}, "scorer": {"score": metadata}}
 
-    def _folds(self, X: Any, y: np.ndarray, weights: np.ndarray, routed: Any) -> list[Fold]:
+    def _folds(self, X: Any, y: np.ndarray, weights: np.ndarray, routed: Any) -> Folds:
         splitter, rows = check_cv(self.cv, y, classifier=is_classifier(self)), np.arange(len(y))
-        folds = [
-            Fold(weights * np.bincount(rows[train], minlength=len(y)), rows[test])
-            for train, test in splitter.split(X, y, **routed["splitter"]["split"])
-        ]
-        if not folds:
+        pairs = list(splitter.split(X, y, **routed["splitter"]["split"]))
+        if not pairs:
             raise ValueError("cv gave no folds; a generator of them can be used only once")
-        if not all(fold.weights.any() and weights[fold.test].any() for fold in folds):
+        counts = [np.bincount(rows[train], minlength=len(y)) for train, _ in pairs]
+        folds = Folds(np.r_[[weights], weights * counts], [rows[test] for _, test in pairs])
+        if not (folds.weights.any(axis=1).all() and all(weights[t].any() for t in folds.tests)):
             raise ValueError("cv has a fold whose training or test rows have no sample_weight")
         return folds
 

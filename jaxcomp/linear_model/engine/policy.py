@@ -66,8 +66,7 @@ def is_resolved(model: Model, certificate: Certificate) -> Array:
 def support_bound(model: Model, x: Array) -> Array:
     """At least the size of the solution's support, for an x that is on its way there."""
     support = count(x != 0)
-    has_ridge = jnp.any(model.penalty.l2 > 0)
-    return jnp.where(has_ridge, support, jnp.minimum(support, model.A.shape[0]))
+    return jnp.where(model.penalty.has_ridge, support, jnp.minimum(support, model.A.shape[0]))
 
 
 def wants_exact(model: Model, goal: Array) -> Array:

@@ -59,22 +59,24 @@ def path(request: GLMRequest, factors: Array | None, fractions: Array | None) ->
 def paths(
     request: GLMRequest, weights: Array, factors: Array | None, fractions: Array | None
 ) -> GLMPath:
-    """A `path` for each row of `weights`, all on the factors that the `request` itself gives."""
+    """A `path` for each row of `weights`. Default factors are those of the `request` itself."""
     if placement.is_explicit(request, weights, factors):
         return placement.automatically(paths, request, weights, factors, fractions)
     if factors is None:
         assert fractions is not None
         factors = _Prepared.of(request).largest_scale() * fractions
+    members = weights, jnp.broadcast_to(factors, (len(weights), factors.shape[-1]))
 
-    def fit(may_copy: bool, weights: Array) -> GLMPath:
+    def fit(may_copy: bool, member: tuple[Array, Array]) -> GLMPath:
+        weights, factors = member
         data = request.data.weighted(weights, may_copy)
         return path(request.replace(data=data), factors, None)
 
     def in_turn() -> GLMPath:
-        return lax.map(functools.partial(fit, True), weights)
+        return lax.map(functools.partial(fit, True), members)
 
     def together() -> GLMPath:
-        return jax.vmap(functools.partial(fit, False))(weights)
+        return jax.vmap(functools.partial(fit, False))(members)
 
     if request.settings.batching == "wide":
         return together()
@@ -87,7 +89,7 @@ def _model(request: GLMRequest, design: Design) -> Model:
     """Least squares is the lasso's model, which sums over rows that carry their own weights."""
     data, family = request.data, request.family
     penalty = as_blocks(request.penalty, data.shape, data.dtype)
-    is_lasso = isinstance(family, LeastSquares) and len(data.shape) == 1
+    is_lasso = isinstance(family, LeastSquares) and data.outputs == 1
     is_lasso &= penalty.is_convex and penalty.box is None
     if is_lasso and (data.sample_weight is None or data.absorbs_weights):
         return design.least_squares(penalty.times(len(data.y)))

@@ -116,10 +116,9 @@ class CoxLoss(Loss):
         weights = jnp.maximum(hessian.weights, jnp.where(is_contrast, least, 0))
         return hessian.replace(weights=weights, roots=jnp.sqrt(weights))
 
-    def noise(self, fit: Fit, r: Array, terms: Array | float = 0.0) -> tuple[Array, Array]:
+    def blur(self, r: Array, sizes: Array) -> Array:
         """An event's term is a difference even where it is nearly zero."""
-        slips, blur = super().noise(fit, r, terms)
-        return slips, blur + tree.epsilon(r) * jnp.sum(self.shares * self.y)
+        return super().blur(r, sizes) + tree.epsilon(r) * jnp.sum(self.shares * self.y)
 
     def _with_offset(self, scores: Array) -> Array:
         return scores if self.offset is None else scores + self.offset

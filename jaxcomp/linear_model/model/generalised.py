@@ -73,7 +73,7 @@ class Generalised(Model):
         norms = (self.norms.reshape(self.outputs, -1) * jnp.sqrt(means)).ravel()
         norms = norms if groups is None else groups.metric(norms)
         b = r + A.image(fit.scores)
-        slips, root = self.loss.noise(fit, point.r)[0], jnp.sqrt(jnp.mean(means))
+        slips, root = self.loss.slips(fit, point.r, self.loss.sizes(fit)), jnp.sqrt(jnp.mean(means))
         expanded = Expanded(
             length=self.loss.norm(point.r) / root,
             size=self.loss.norm(slips / tree.epsilon(b)) / root,
@@ -116,8 +116,8 @@ class Generalised(Model):
 
     def certify(self, point: Iterate) -> Certificate:
         fit, r, loss = point.fit, point.r, self.loss
-        slips, blur = loss.noise(fit, r, self._terms(point.x))
-        noise = loss.norm(slips)
+        sizes = loss.sizes(fit) + self._terms(point.x)
+        noise, blur = loss.norm(loss.slips(fit, r, sizes)), loss.blur(r, sizes)
         # Each sample's share of the gap has two bounds: this one, and one from convexity.
         pearson = loss.pearson(fit, r)
 

@@ -134,15 +134,22 @@ class Loss(Struct):
         """The norm of a residual that is dual to the columns' weighted norms."""
         return jnp.sqrt(jnp.sum(jnp.where(self.shares > 0, 1 / self.shares, 0) * r**2))
 
-    def noise(self, fit: Fit, r: Array, terms: Any = 0.0) -> tuple[Array, Array]:
-        """The rounding errors of `r`, and that of the loss."""
-        size = abs(fit.scores) + abs(fit.intercept) + terms + (0 if self.family.is_residual else 1)
-        size = size if self.offset is None else size + abs(self.offset)
+    def sizes(self, fit: Fit) -> Array:
+        """What the rounding of each score is relative to, if nothing cancels in Ax."""
+        sizes = abs(fit.scores) + (abs(fit.intercept) + (0 if self.family.is_residual else 1))
+        return sizes if self.offset is None else sizes + abs(self.offset)
+
+    def slips(self, fit: Fit, r: Array, sizes: Array) -> Array:
+        """The rounding errors of `r`."""
         bend = fit.bend
         if self.family.is_coupled:
             others = 1 - bend / jnp.where(bend > 0, self.shares, 1)
             bend = jnp.minimum(bend, abs(r) + bend * others)
-        return tree.epsilon(r) * (abs(r) + bend * size), tree.epsilon(r) * jnp.sum(abs(r) * size)
+        return tree.epsilon(r) * (abs(r) + bend * sizes)
+
+    def blur(self, r: Array, sizes: Array) -> Array:
+        """That of the loss."""
+        return tree.epsilon(r) * jnp.sum(abs(r) * sizes)
 
     @jax.jit  # Working sets of all sizes share one trace.
     def search(self, fit: Fit, r: Array, line: Line) -> tuple[Fit, Array, Array]:
@@ -165,11 +172,12 @@ class Loss(Struct):
         new, r = self.at(reached, fit.intercept + t * now.turn, fit.trust)
         added = jnp.where(share > 0, line.added(t * now.reach), 0)
         change = jnp.sum(new.excess - fit.excess) + added
-        blur = self.noise(fit, now.r, line.terms)[1] + eps * (jnp.sum(fit.excess) + line.penalty)
+        blur = self.blur(now.r, self.sizes(fit) + line.terms)
+        blur += eps * (jnp.sum(fit.excess) + line.penalty)
         accepted = (change <= _SHARE * t * jnp.minimum(now.promise, 0) + 4 * blur) | (t == 0)
 
         turn = self.curvature(new, r).level(r)
-        totals, slips = jnp.sum(r, axis=1), jnp.sum(self.noise(new, r)[0], axis=1)
+        totals, slips = jnp.sum(r, axis=1), jnp.sum(self.slips(new, r, self.sizes(new)), axis=1)
         is_best = ~jnp.any(abs(totals) > 2 * slips) | (not self.has_intercept)
         trials = jnp.where(is_best, _MAX_TRIALS, now.trials + 1)
         promise = -jnp.sum(totals * turn[:, 0])

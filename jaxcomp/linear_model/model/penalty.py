@@ -62,6 +62,11 @@ class BlockPenalty(Penalty):
         """Those of either kind."""
         return Box(0.0, jnp.inf) if self.positive else self.box
 
+    @property
+    def has_ridge(self) -> Array:
+        """Whether any coefficient has a ridge term."""
+        return jnp.any(self.l2 > 0) if self.l2.ndim else self.l2 > 0
+
     def clipped(self, x: Array) -> Array:
         """The nearest point within the bounds."""
         if self.box is not None:
@@ -148,25 +153,25 @@ class BlockPenalty(Penalty):
         shrink = 1 / overshoot
         # A ridge term makes any correlation feasible, so there is a second dual point, which is
         # shrunk only for the columns without one. Unless l2 is tiny, it gives the smaller gap.
-        mild: Any = 1.0
-        has_ridge = self.l2 > 0
+        aligned = jnp.real(jnp.conj(c) * x)
         if self.l2.ndim:
-            ratio, beyond = maxima(*(jnp.where(has_ridge, 0, v) for v in infeasibility))
-            mild, has_ridge = jnp.where(beyond > 0, 1 / ratio, 1), jnp.any(has_ridge)
+            ratio, beyond = maxima(*(jnp.where(self.l2 > 0, 0, v) for v in infeasibility))
+            mild = jnp.where(beyond > 0, 1 / ratio, 1)
             excess = jnp.maximum(mild * pull - hold, 0)
+            conjugate = excess * (excess * reciprocal(2 * self.l2)) - mild * aligned
+        else:
+            mild, conjugate = 1, excess * (excess / (2 * self.l2)) - aligned
 
         penalty, ridge = self.terms(x), self.l2 / 2 * size**2
-        aligned = jnp.real(jnp.conj(c) * x)
-        conjugate = jnp.where(self.l2 > 0, excess * (excess / (2 * self.l2)), 0)
         penalty, shrunk, by_ridge, slackness = sums(
             penalty,
             self._unsigned(penalty - shrink * aligned, x),
-            self._unsigned(penalty + conjugate - mild * aligned, x),
+            self._unsigned(penalty + conjugate, x),
             abs(penalty + ridge - jnp.conj(c) * x),
         )
         shrunk = abs(shrunk) + misfit.gap(shrink)
         by_ridge = abs(by_ridge) + misfit.gap(mild) if self.l2.ndim else abs(by_ridge)
-        better = has_ridge & (by_ridge < shrunk)
+        better = self.has_ridge & (by_ridge < shrunk)
         # Each term is known only to its own rounding, and so is the gap.
         gap = jnp.where(better, by_ridge, shrunk) + tree.epsilon(x) * penalty
         if misfit.cancelled is not None:
