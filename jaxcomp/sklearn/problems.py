@@ -140,7 +140,6 @@ def _glm(A: Operator, y: Array, weights: Weights, x0: Array, *, loss: Any, **opt
     return [v[None] for v in (found.x, found.intercept, found.gap, found.num_steps, found.status)]
 
 
-@functools.partial(programs.jit, static_argnames=("loss", "positive", "intercept"))
 @front_door
 def _paths(
     A: Operator, y: Array, weights: Weights, rows: Array, scales: Array, **given: Any
