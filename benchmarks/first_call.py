@@ -21,6 +21,9 @@ dual = lambda u, v: jnp.sum((v - u @ C) ** 2) / 2 + jnp.sum(u)
 project = lambda v, t: v - jc.minimize(dual, zeros[:2], jc.prox.non_negative(), args=(v,)).x @ C
 polytope, jitted = jc.prox.custom(lambda x: 0.0, project), jax.jit(jc.lasso)
 near = lambda x: jnp.sum((x - np.arange(4.0)) ** 2)
+logistic = lambda A: jc.glm(jc.losses.logistic, A, labels, jc.prox.l1(0.05))
+coding = lambda A: jnp.sum(jax.vmap(jc.lasso, (None, 0, None))(A, B, 1.0).x ** 2)
+jitted_glm, training_step = jax.jit(logistic), jax.jit(jax.grad(coding))
 times = []
 for _ in range(21):
     start = time.perf_counter()
@@ -33,7 +36,9 @@ CALLS = {
     "`lasso` under `jit`": "jitted(A, b, 1.0)",
     "a batch of 100": "jax.vmap(jc.lasso, (None, 0, None))(A, B, 1.0)",
     "a gradient": "jax.grad(lambda lam: jc.lasso(A, b, lam).x[0])(1.0)",
-    "`glm`, logistic": "jc.glm(jc.losses.logistic, A, labels, jc.prox.l1(0.05))",
+    "a training step: a batch's gradient under `jit`": "training_step(A)",
+    "`glm`, logistic": "logistic(A)",
+    "`glm` under `jit`": "jitted_glm(A)",
     "`minimize`": "jc.minimize(f, zeros, jc.prox.l1(1.0), args=(A, b))",
     "a prox that is a solve": "jc.minimize(near, zeros[:4], polytope)",
 }

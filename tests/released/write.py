@@ -34,6 +34,7 @@ FIELDS = {
     "LassoPath": f"{LASSO} lams",
     "GLMSolution": GLM,
     "GLMPath": f"{GLM} scales",
+    "CrossValidation": "path deviance standard_error best simplest status folds scales converged",
     "SumSolution": f"{SOLUTION} multipliers",
     "Counts": "f grad prox hessian",
     "History": "value residual lipschitz counts",
@@ -133,6 +134,9 @@ def solves():
     def bounded(A, b, lam):
         return jc.minimize(program.f, program.ZERO, program_v2.bounded(lam), args=(A, b))
 
+    def validated(X, y, scales):
+        return jc.glm_cv(jc.losses.least_squares, X, y, jc.prox.l1(), scales, folds=2)
+
     single = np.float32(A), np.float32([b, -2 * b]), np.float32(1)
     return {
         "minimize": (minimize, (A, b, np.float64(1))),
@@ -143,6 +147,7 @@ def solves():
         "intercept": (lambda *data: jc.lasso(*data, intercept=True), (A + 1, b, np.float64(1))),
         "glm": (logistic, (program_v2.PAIR, program_v2.LABELS, np.float64(0.25))),
         "glm_path": (poisson, (program_v2.PAIR, program_v2.COUNTS, np.array([1.0, 0.5]))),
+        "glm_cv": (validated, (A, b, np.array([1.0, 0.5]))),
         "sum": (bounded, (A, b, np.float64(1))),
     }
 
@@ -188,7 +193,7 @@ def main(checkout, folder):
         (folder / f"{name}.export.xz").write_bytes(lzma.compress(anonymous(exported.serialize())))
         objects[f"solution/{name}"] = exported.call(*arguments)
         records[f"arguments/{name}"] = describe(arguments)
-    methods = program.methods() | program_v2.methods()
+    methods = program.methods() | program_v2.methods() | {"InteriorPoint": jc.InteriorPoint()}
     objects |= {f"method/{name}": method for name, method in methods.items()}
     objects["method/Restarted-mu"] = jc.Restarted(mu=0.5)
     objects["other/solver"] = jc.ConjugateGradient(tol=1e-10, max_steps=20)

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.covariance import graphical_lasso
+from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import jaxcomp as jc
@@ -311,4 +312,7 @@ def test_a_step_beside_a_pole_does_not_throw_x_away(dtype):
         return jnp.sum(S * P) - jnp.linalg.slogdet(P)[1]
 
     solution = jc.minimize(f, np.eye(30, dtype=dtype), penalties, max_steps=150)
-    assert 1.29 < solution.value < 5 and solution.status != jc.Status.STALLED
+    exact = graphical_lasso(np.float64(S), 0.1, tol=1e-8, enet_tol=1e-10, max_iter=1000)[1]
+    assert solution.converged
+    assert_allclose(solution.value, f(exact) + penalties[0].value(exact), rtol=2e-5)
+    assert_allclose(solution.x, exact, atol=0.03)
