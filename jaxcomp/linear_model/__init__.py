@@ -1,1 +1,1 @@
-"""Sparse least squares: the problem, its certificate, its solvers and its derivatives."""
+"""Penalised linear models: their losses, certificates, solvers and derivatives."""

@@ -92,8 +92,8 @@ class Evidence:
     def is_minimum(self, progress: Progress, is_far: Array) -> Array:
         """Whether the gain is allowed, in all and for each variable.
 
-        Once steps achieve nothing, so is the cost of rounding x; unless x has run so far that this
-        is more than φ ever fell.
+        After a step that achieved nothing, a gain within the cost of rounding x passes too,
+        unless x `is_far` and that cost exceeds |φ| plus its fall.
         """
         request, newton = self.request, self.newton
         excused = progress.is_slow & (~is_far | (self.rounding**2 <= request.height))
@@ -106,7 +106,7 @@ class Evidence:
         return is_small & is_even & is_known & is_possible
 
     def _is_even(self, rounding: Array) -> Array:
-        """Whether no variable has more of the gain than its size earns it.
+        """Whether each variable's slope, and √(slope·step), is within about √tol of its size.
 
         So no block of variables hides behind a larger one, or behind a constant in φ.
         """

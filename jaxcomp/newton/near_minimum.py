@@ -111,7 +111,7 @@ class NearMinimum(StoppingRule):
     def _goal(self, problem: Problem, state: Any, tol: Array) -> Array:
         """The residual to wait for, relative to L‖x‖.
 
-        Trials reach a harmless one sooner than Hessian products would, if rounding lets them.
+        With no dense Hessian the test is dear, so wait for a residual too small to hide a gain.
         """
         if is_dense(problem, state.x):
             return tol

@@ -79,7 +79,7 @@ class Supervisor(Driver):
         return self.noted(loop, state, check, loop.num_steps > 0)
 
     def _budgets(self, loop: Loop, work: Array) -> tuple[Array, Array]:
-        """Those of the `Request`. A step that only the method wants gets what that allows it."""
+        """`Request.budgets`. If the rule has asked for no test, `method.budget` caps both."""
         gaining, proving = (jnp.clip(work, _LEAST_BUDGET, most) for most in _MOST_BUDGET)
         if not isinstance(self.method, Guided):
             return gaining, proving

@@ -103,7 +103,7 @@ def step(model: Model, damping: Damping, path: Path) -> tuple[Path, Array]:
     z, ratio = model.rows(path.u), slack / gap
 
     stiffness = model.curvature + damping.weight + path.force / path.length
-    # A stiff row drowns H in the matrix's rounding. An equality would do that from the first step.
+    # A floor on δ keeps H above the rounding of KᵀWK. Equalities have W ∝ 1/δ, so need more.
     least = jnp.where(jnp.any(exists, 0), rounding(z), tree.epsilon(z) ** 0.6) / stiffness
     delta = _PROXIMAL * path.mu / path.force / path.force + least
     W = jnp.where(model.lower < model.upper, 1 / (jnp.sum(ratio, 0) + delta * model.Z**2), 0)

@@ -187,7 +187,7 @@ def _origin(u: Array) -> Array:
 
 
 def _products(times: Map, count: int, u: Array, can_batch: bool) -> Array:
-    """Products with `count` combs. As many as u has entries are the unit vectors."""
+    """Products with `count` vectors, each of which is 1 in every `count`-th place."""
     vectors = control.vary_like(combs(count, u), u)
     if not can_batch:
         return lax.map(times, vectors)

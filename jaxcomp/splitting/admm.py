@@ -162,7 +162,7 @@ def _adapted(split: Split, weights: Weights, old: Iterate, new: Iterate, units: 
         return jnp.sign(pace) * jnp.clip(abs(pace), limit / 16, limit)
 
     wishes = jax.tree.map(wish, weights.rho, *dy, *dz)
-    # One weight for rows of both kinds has no trend to follow, and its swings would feed the error.
+    # A ρ shared by active and inactive rows would oscillate, so its changes shrink as 1/count.
     calm = fastest * jnp.minimum(1, _CALM / count.astype(fastest.dtype))
     pace = tuple(
         jax.tree.map(functools.partial(paced, calm if shared else fastest), *parts)

@@ -92,7 +92,7 @@ class SplitDriver(Driver):
         )
         counts = state.counts.plus(f=1, grad=1, prox=is_first, hessian=products)
         point = control.when(is_first, lambda: _onto_graph(split, state.point, units), state.point)
-        # In a search for any feasible point, y is only the trace of how x got there.
+        # In a feasibility problem (φ = 0 and ∇f = 0), reset y to zero once x is feasible.
         is_free = (state.value == 0) & (tree.max_abs(H.gradient) == 0) & ~is_first
         is_free &= state.residuals.violation <= self.rule.tolerance(state)
         point = point.replace(y=tree.where(is_free, tree.zeros_like(point.y), point.y))

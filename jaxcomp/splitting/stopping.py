@@ -167,7 +167,7 @@ class SmallBound(StoppingRule):
         return jnp.asarray(self.tol, state.L.dtype)
 
     def _height(self, state: SplitState) -> Array:
-        """|φ|, but no constant adds to it."""
+        """|φ|, capped at (size + force)², so that a large constant in f cannot loosen `tol`."""
         return jnp.minimum(abs(state.value), (state.residuals.size + state.residuals.force) ** 2)
 
     def _asked(self, state: SplitState, memo: Memo) -> Array:

@@ -9,7 +9,6 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from sklearn.covariance import graphical_lasso
-from sklearn.covariance import graphical_lasso
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import jaxcomp as jc

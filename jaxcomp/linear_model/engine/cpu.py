@@ -96,7 +96,7 @@ class OnCPU(Engine):
     def _take(
         self, model: Model, state: EngineState, scores: Array, run: Run, route: _Route
     ) -> tuple[Iterate, Run]:
-        """A proposal. Where there are other columns, they wait for as many Newton steps as pay."""
+        """A proposal: one Newton step on all columns, or on a working set as many as gain."""
         if route.is_rare and self.options.lean:
             return state.point, run._replace(mode=jnp.asarray(MISSING))
         part = WorkingSet.of(model, state.point, scores, route.size, route.densely)

@@ -1,4 +1,4 @@
-"""Which inner solver runs, on how many columns and how many members: every threshold, and why.
+"""Which inner solver runs, on how many columns and how many members: the main thresholds.
 
 FISTA's cost grows with the condition number, and an active-set method's with the support. FISTA
 also stops near the answer, where a derivative needs the exact support. So it goes first where it
@@ -27,7 +27,7 @@ PROGRESS = 0.03  # the share of the gap that a pass aims for, while its columns 
 STALE = 40  # FISTA's steps on an accelerator after which such columns are chosen again
 ACTIVE_SET_COLUMNS = 640  # the working set of the active-set method; more than its slots
 LAST_RESORT = 4000  # FISTA's steps on a CPU after which `qr` takes over, whatever it costs
-PATIENCE = 200  # FISTA's steps for a few slow members of a batch, for whom alone `qr` is dear
+PATIENCE = 200  # steps for which slow members stay on FISTA, if at most an eighth want `qr`
 SEEDED_COST = 60  # the steps of FISTA that `qr` costs when it starts from nearly the right support
 WORKING_BYTES = 2**30  # the most that the members in flight on an accelerator may take
 FORCING = 0.05  # the share of the gap that a Newton step's inner solver aims for
@@ -152,7 +152,7 @@ def break_even(model: Model, support: Array, size: Array) -> Array:
         columns = min(model.A.shape[1], ACTIVE_SET_COLUMNS)
         cost += float(m * columns * (columns if m > native.LONGEST else 8))
     steps = cost / (model.A.column_cost * size.astype(np.float32))
-    # A penalty that is not convex takes it some twenty times, for one tangent after another.
+    # MCP and SCAD take about 20 active-set solves, one for each linearisation of the penalty.
     return (1 if model.penalty.is_convex else 20) * (40 + jnp.minimum(steps, 1e6).astype(np.int32))
 
 
@@ -162,7 +162,7 @@ def qr_break_even(model: Model, support: Array) -> Array:
 
 
 def qr_cost(support: Array) -> Array:
-    """In steps of FISTA. It takes a little over one for each column, and each costs a few."""
+    """The cost of `qr` in steps of FISTA: a fixed part, and four for each non-zero."""
     return 128 + 4 * support
 
 

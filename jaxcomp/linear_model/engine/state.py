@@ -117,7 +117,7 @@ class Engine(Method):
         point = model.search(state.point, point)
         certificate = model.certify(point)
         if not model.is_quadratic:
-            # What finished the expansion was one Newton step, and those go on while they gain.
+            # `qr` solved only the expansion, so run it again while that helps and the gap is open.
             again = certificate.improves_on(state.certificate) & (state.mode == FINISHED)
             again &= certificate.first_order_gap > self.goal
             state = state.replace(mode=jnp.where(again, QR, state.mode))

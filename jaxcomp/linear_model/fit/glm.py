@@ -93,7 +93,7 @@ def _model(request: GLMRequest, design: Design) -> Model:
     is_lasso &= penalty.is_convex and penalty.box is None
     if is_lasso and (data.sample_weight is None or data.absorbs_weights):
         return design.least_squares(penalty.times(len(data.y)))
-    if data.sample_weight is not None:  # Such a column is rounding where it has weight.
+    if data.sample_weight is not None:  # A column of weighted norm zero would fit mere rounding.
         penalty = penalty.barred(~(design.norms > 0))
     return design.generalised(penalty, family)
 

@@ -78,7 +78,7 @@ class GeneralisedNull(NullFit):
         return model, self._goal
 
     def limit(self, model: Any, x: Array) -> Array:
-        """If the free columns are the whole solution, no other is at stake in what they explain."""
+        """The goal; or `tol` times the intercept-only loss, if the penalty is zero at `x`."""
         return jnp.where(jnp.any(model.penalty.terms(x) > 0), self._goal, self.tol * self.constant)
 
     def settled(self, model: Any, result: Result, valid: Array) -> Result:

@@ -132,7 +132,7 @@ class QuadraticNull(NullFit):
         return self._remainder(model), jnp.maximum(goal - free.doubt, goal / 2)
 
     def limit(self, model: Any, x: Array) -> Array:
-        """It counts the fit's ridge term, and all of b if no other column is at stake."""
+        """`tol` times φ at this fit; or times ½‖b‖², if the fit is exact or is the solution."""
         free, penalty = self.free, model.penalty
         if free is None:
             return self.tol * model.scale
@@ -143,7 +143,7 @@ class QuadraticNull(NullFit):
     def settled(self, model: Any, result: Result, valid: Array) -> Result:
         found, proof, free = result.solution, result.certificate, self.free
         stalled, limit = found.status == Status.STALLED.value, self.limit(model, found.x)
-        # φ is never negative, so the dual point zero proves the most of a fit that is exact.
+        # φ* ≥ 0, so φ itself is a gap, with dual point zero. For an exact fit it is the least.
         # Squares that underflow prove nothing.
         bound = jnp.maximum(proof.value, jnp.finfo(proof.gap.dtype).tiny / tree.epsilon(proof.gap))
         is_exact = stalled & (bound < proof.gap)
