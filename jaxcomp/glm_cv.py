@@ -45,7 +45,8 @@ def glm_cv(
 
     Args:
         folds: their number, or an integer label for each row. With a number, the rows go to the
-            folds in turn, so that each has an equal share of every class, or of the events.
+            folds in turn, so that each has an equal share of every class, of the events, or of
+            the counts that are not zero.
         key: from `jax.random.key`, to shuffle the rows first.
 
     The other arguments are those of `glm_path`.

@@ -151,14 +151,7 @@ class Solution(Struct):
         return self.status == Status.CONVERGED.value
 
     def __repr__(self) -> str:
-        hidden = ("status", "counts", "history")
-        shown = {"status": describe_statuses(self.status)} | {
-            name: _describe(value)
-            for name, value in vars(self).items()
-            if name not in hidden and value is not None
-        }
-        lines = "".join(f"    {name}={text},\n" for name, text in shown.items())
-        return f"{type(self).__name__}(\n{lines})"
+        return describe_record(self, hidden=("counts", "history"))
 
 
 @exportable
@@ -171,6 +164,17 @@ class SumSolution(Solution):
     """
 
     multipliers: Any
+
+
+def describe_record(record: Any, hidden: tuple[str, ...]) -> str:
+    """Its status, and then a line for each other field."""
+    shown = {"status": describe_statuses(record.status)} | {
+        name: _describe(value)
+        for name, value in vars(record).items()
+        if name not in ("status", *hidden) and value is not None
+    }
+    lines = "".join(f"    {name}={text},\n" for name, text in shown.items())
+    return f"{type(record).__name__}(\n{lines})"
 
 
 def describe_statuses(status: Any) -> str:

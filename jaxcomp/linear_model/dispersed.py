@@ -10,20 +10,16 @@ from jaxcomp.core import inputs
 from jaxcomp.core.elementary import exp, expm1, log, log1p
 from jaxcomp.core.inputs import Requirement
 from jaxcomp.core.tree import Scalar
-from jaxcomp.linear_model.families import Family
+from jaxcomp.linear_model.families import Counting
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(Counting):
     """log(1 + o)/α + y·log(1 + 1/o), for the `dispersion` α and the odds o = α·eᶻ."""
 
     dispersion: Scalar = 1.0
-    may_recede = True
 
     def requirements(self) -> Iterable[Requirement]:
         yield inputs.positive("dispersion", self.dispersion)
-
-    def labels(self, y: Any) -> Requirement:
-        return inputs.finite_non_negative("y", y)
 
     def terms(self, z: Array, y: Array) -> Array:
         # As in the logistic loss, each branch is the whole formula, with odds of at most 1.
@@ -43,18 +39,15 @@ class NegativeBinomial(Family):
         near = log1p(alpha * y * rest * expm1(t)) / alpha + y * log1p(rest * expm1(-t))
         return jnp.where(is_near, near, super().excess(z, y))
 
-    def link(self, mean: Array) -> Array:
-        return jnp.log(mean)
 
-
-class Tweedie(Family):
+class Tweedie(Counting):
     """e^(a·z)/a + y·e^(−b·z)/b, for a = 2 − `power` and b = `power` − 1.
 
     Only for powers from 1 to 2 is that convex. At those two it is Poisson's loss and gamma's.
     """
 
     power: Scalar = 1.5
-    may_recede = may_overflow = True
+    may_overflow = True
 
     def requirements(self) -> Iterable[Requirement]:
         yield Requirement("power", self.power, lambda v: (v >= 1) & (v <= 2), "from 1 to 2")
@@ -75,9 +68,6 @@ class Tweedie(Family):
         rise = _integral(expm1, a, z - best) + _integral(expm1, b, best - z)
         at_zero = exp(a * jnp.where(y > 0, 0, z)) / jnp.where(y > 0, 1, a)
         return jnp.where(y > 0, exp(a * best) * rise, at_zero)
-
-    def link(self, mean: Array) -> Array:
-        return jnp.log(mean)
 
     def _rates(self, like: Array) -> tuple[Array, Array]:
         power = jnp.asarray(self.power, like.dtype)

@@ -31,6 +31,7 @@ class Family(Checked):
         may_overflow: whether ℓ may grow exponentially.
         is_coupled: whether a sample's outputs share one loss, as in a softmax.
         is_relative: whether the loss only compares samples, so that it has no intercept.
+        needed: what a sample of class 1 has, if a fit needs only those of the `classes`.
     """
 
     has_gap: ClassVar[bool] = True
@@ -39,6 +40,7 @@ class Family(Checked):
     may_overflow: ClassVar[bool] = False
     is_coupled: ClassVar[bool] = False
     is_relative: ClassVar[bool] = False
+    needed: ClassVar[str | None] = None
 
     def with_targets(self, y: Any) -> tuple["Family", Any]:
         """The family for the caller's y, and what is left of that for its methods."""
@@ -169,13 +171,26 @@ class SquaredHinge(Family):
         return jnp.where(shortfall < 0, 0, shortfall) ** 2
 
 
-class Poisson(Family):
-    """eᶻ − y·z."""
+class Counting(Family):
+    """A loss for amounts that may be zero, and have the mean eᶻ."""
 
-    may_recede = may_overflow = True
+    may_recede = True
+    needed = "positive y"
 
     def labels(self, y: Any) -> Requirement:
         return inputs.finite_non_negative("y", y)
+
+    def classes(self, y: Array) -> Array:
+        return y[0] > 0
+
+    def link(self, mean: Array) -> Array:
+        return jnp.log(mean)
+
+
+class Poisson(Counting):
+    """eᶻ − y·z."""
+
+    may_overflow = True
 
     def terms(self, z: Array, y: Array) -> Array:
         return exp(z) - y * z
@@ -186,9 +201,6 @@ class Poisson(Family):
     def excess(self, z: Array, y: Array) -> Array:
         t = z - log(jnp.where(y > 0, y, 1))
         return jnp.where(y > 0, y * (expm1(t) - t), exp(z))
-
-    def link(self, mean: Array) -> Array:
-        return jnp.log(mean)
 
 
 class Gamma(Family):

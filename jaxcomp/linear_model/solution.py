@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcomp.core.solution import Solution, Status
+from jaxcomp.core.solution import Solution, Status, describe_record
 from jaxcomp.core.struct import Struct, exportable
 
 
@@ -81,7 +81,7 @@ class CrossValidation(Struct):
         deviance: for each scale, the mean over the folds of the deviance of their held-out rows.
             Each fold counts by the weight of those rows.
         standard_error: that of this mean.
-        best: the index of the least deviance, among the scales at which no fit failed.
+        best: the index of the least deviance, among the scales at which no fit failed, if any.
         simplest: that of the largest such scale whose deviance is within one standard error of it.
         status: for each scale, `CONVERGED` if all of its fits are, and else one of their statuses.
         folds: the fold that holds out each row, from zero.
@@ -104,3 +104,6 @@ class CrossValidation(Struct):
     def converged(self) -> Array:
         """Whether every fit did."""
         return (self.status == Status.CONVERGED.value).all(axis=-1)
+
+    def __repr__(self) -> str:
+        return describe_record(self, hidden=("path",))

@@ -123,6 +123,7 @@ class Cox(Family):
     table: Any = None
     risk: Any = None
     may_recede = is_relative = True
+    needed = "event"
 
     def with_targets(self, y: Any) -> tuple["Cox", Any]:
         if y.ndim != 2 or y.shape[1] not in (2, 3) or not len(y):

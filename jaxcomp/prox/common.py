@@ -30,7 +30,8 @@ def real_variable(owner: str, x: PyTree) -> PyTree:
 def require_penalty(name: str, penalty: Any) -> None:
     """Raise unless the argument called `name` is a penalty."""
     if not isinstance(penalty, Penalty):
-        raise TypeError(f"{name} must be a penalty from jaxcomp.prox, got {penalty!r}")
+        example = "as `prox.l1(0.1)` returns"
+        raise TypeError(f"{name} must be a penalty from jaxcomp.prox, {example}; got {penalty!r}")
 
 
 def as_axis(axis: Any) -> int:

@@ -156,7 +156,7 @@ class ElasticNetCV(Regressor, search.CrossValidated):
         for k, test in enumerate(folds.tests):
             coef = found.coef[k + 1].reshape(grids.size, -1).astype(np.float64)
             misses = X[test] @ coef.T + found.intercept[k + 1].ravel() - y[test, None]
-            errors[..., k].flat = np.average(misses**2, axis=0, weights=weights[test])
+            errors[..., k] = np.average(misses**2, 0, weights[test]).reshape(grids.shape)
         i, j = divmod(int(np.argmin(errors.mean(axis=2))), grids.shape[1])
         fits = found.at(0, i, [j])._replace(num_steps=found.num_steps[0, i].cumsum()[[j]])
         self._report(np.append(found.status[1:], fits.status))

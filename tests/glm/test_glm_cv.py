@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
-from sklearn import linear_model, metrics
+from sklearn import linear_model, metrics, model_selection
 from statsmodels.genmod import families
 
 import jaxcomp as jc
@@ -120,10 +120,9 @@ def test_any_loss_is_scored_as_its_own_paths_are(loss):
         scores = [X @ x + c + offset for x, c in zip(fits.x, fits.intercept, strict=True)]
         deviances.append([DEVIANCES[loss](y[test], z[test], weights[test]) for z in scores])
     assert_summarises(cv, np.array(deviances), weights, 1e-4)
-    if loss != "poisson":
-        classes = y if y.ndim == 1 else y.argmax(axis=1)
-        for label in np.unique(classes):
-            assert np.ptp(np.bincount(cv.folds[(classes == label) & (weights > 0)])) <= 1
+    classes = y > 0 if y.ndim == 1 else y.argmax(axis=1)
+    for label in np.unique(classes):
+        assert np.ptp(np.bincount(cv.folds[(classes == label) & (weights > 0)])) <= 1
 
 
 @pytest.mark.slow
@@ -179,9 +178,19 @@ def test_a_fold_without_some_class_is_named():
         jc.glm_cv(losses.logistic, X, y, jc.prox.l1(), num=3, folds=np.arange(M) // 20)
 
 
+@pytest.mark.slow
+def test_rare_counts_are_spread_over_the_folds():
+    X, y = sample("poisson")[0], 2.0 * np.isin(np.arange(M), [7, 12, 42])
+    solve = functools.partial(jc.glm_cv, losses.poisson, X, y, jc.prox.l1(), num=3, ratio=0.5)
+    assert repr(solve()).startswith("CrossValidation(\n    status=<3 CONVERGED>,")
+    with pytest.raises(ValueError, match="fold 2 holds out every positive y"):
+        solve(folds=np.arange(M) % 5)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
+        ({"folds": model_selection.KFold()}, TypeError, "a count or a label for each row"),
         ({"folds": 1}, ValueError, "folds must be"),
         ({"folds": M + 1}, ValueError, "folds must be at most the number of rows"),
         ({"folds": np.arange(M) / 2}, ValueError, "an integer label for each of 60 rows"),

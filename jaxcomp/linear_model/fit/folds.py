@@ -30,6 +30,8 @@ class Folds(Struct):
     def of(folds: Any, key: Array | None, data: Data, family: Family) -> "Folds":
         """From a count, or from the caller's labels."""
         rows = len(data.y)
+        if hasattr(folds, "get_n_splits"):
+            raise TypeError(f"folds must be a count or a label for each row, not {folds!r}")
         if not np.ndim(folds):
             count = inputs.as_count("folds", folds, 2)
             if count > rows:
@@ -71,10 +73,12 @@ class Folds(Struct):
         for fold in np.flatnonzero(np.isin(status[1:], failures).all(axis=1)):
             if not counts[fold].any():
                 raise ValueError(f"fold {fold} holds out every row that has a sample_weight")
-            if classes is not None:
-                labels = np.asarray(classes, int)
-                for label in np.setdiff1d(labels[counts.any(axis=0)], labels[counts[fold]]):
-                    what = "event" if family.is_relative else f"row of class {label}"
+            if classes is None:
+                continue
+            labels = np.asarray(classes, int)
+            for label in np.setdiff1d(labels[counts.any(axis=0)], labels[counts[fold]]):
+                if label == 1 or family.needed is None:
+                    what = family.needed or f"row of class {label}"
                     raise ValueError(f"fold {fold} holds out every {what}, and has none to fit")
 
 

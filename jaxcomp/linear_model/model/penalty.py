@@ -160,7 +160,8 @@ class BlockPenalty(Penalty):
             excess = jnp.maximum(mild * pull - hold, 0)
             conjugate = excess * (excess * reciprocal(2 * self.l2)) - mild * aligned
         else:
-            mild, conjugate = 1, excess * (excess / (2 * self.l2)) - aligned
+            mild = jnp.ones_like(shrink)
+            conjugate = excess * (excess / (2 * self.l2)) - aligned
 
         penalty, ridge = self.terms(x), self.l2 / 2 * size**2
         penalty, shrunk, by_ridge, slackness = sums(
