@@ -20,9 +20,7 @@ collect_ignore = ["tests/compilers"]
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-# Tracing makes millions of small objects, and a Python stack for each equation.
-gc.set_threshold(200_000)
-jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(200_000)  # Tracing makes millions of small objects.
 
 
 def pytest_addoption(parser):
