@@ -39,6 +39,7 @@ def pytest_configure(config):
     # newer releases, which CI also runs, the tests compile as users' programs do.
     if jaxlib.__version__.startswith("0.10."):
         jax.config.update("jax_disable_most_optimizations", True)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         os.environ["XLA_FLAGS"] = " ".join(
             [
                 os.environ.get("XLA_FLAGS", ""),
@@ -65,8 +66,8 @@ def pytest_collection_modifyitems(config, items):
         config.hook.pytest_deselected(items=list(left_out))
         items[:] = [item for item in items if item not in left_out]
     # A file goes to one worker, so the longest go first.
-    longest = ("test_manual.py", "test_hard_cases.py", "test_own_units.py", "test_glm.py")
-    items.sort(key=lambda item: item.path.name not in longest)
+    longest = "manual benchmarks commands interface sklearn own_units hard_cases sums minimize"
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in longest.split())
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -36,7 +36,7 @@ def test_the_commands_of_the_readme_work_in_a_new_clone(clone, tmp_path):
     run(sys.executable, "-m", "venv", environment)
     # An outer make passes on the variables of its command line.
     variables = {"PYTHONPATH": "", "MAKEFLAGS": "", "PYTHON": "python3", "VENV": ".venv", "JAX": ""}
-    variables["PIP_COMPILE"] = "0"
+    variables |= {"PIP_COMPILE": "0", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
     variables["PATH"] = f"{environment / 'bin'}{os.pathsep}{os.environ['PATH']}"
     outputs = {
         command: run("sh", "-c", command, cwd=clone, **variables)

@@ -30,7 +30,7 @@ def run(*command, cwd=ROOT, **variables):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(python_blocks, PAGES)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path):
-    """The blocks of a page share a namespace, and JAX has its default settings."""
+    """The blocks of a page share a namespace, and float32 is the default."""
     (tmp_path / "page.py").write_text("\n".join(python_blocks(page)))
     run(sys.executable, "page.py", cwd=tmp_path, PYTHONPATH=str(ROOT))
     if page.parent.name == "jobs" or page.stem == "tutorial":

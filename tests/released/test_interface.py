@@ -78,7 +78,6 @@ def test_the_program_runs(program, tmp_path):
         "PYTHONPATH": str(Path(jc.__file__).parents[1]),
         "MPLBACKEND": "agg",
     }
-    environment["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # Its time is nearly all compilation.
     command = sys.executable, str(HERE / program)
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
