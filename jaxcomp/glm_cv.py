@@ -55,7 +55,7 @@ def glm_cv(
     >>> import jaxcomp as jc
     >>> X = jax.random.normal(jax.random.key(0), (100, 10))
     >>> y = 3 * X[:, 0] + jax.random.normal(jax.random.key(1), (100,))
-    >>> cv = glm_cv(jc.losses.least_squares, X, y, jc.prox.l1(), num=20)
+    >>> cv = glm_cv(jc.losses.least_squares, X, y, jc.prox.l1(), num=20, ratio=0.1)
     >>> bool(cv.converged), cv.path.x[cv.simplest].nonzero()[0].tolist()
     (True, [0])
     """

@@ -46,7 +46,7 @@ class Sparse(Operator):
         # Rounding the length up lets similar matrices, such as folds, share a compiled program.
         grain = 1 << max(count.bit_length() - 5, 4)
         padding = grain - count % grain
-        lengths = np.append(np.diff(csc.indptr), padding)
+        lengths = np.concatenate([np.diff(csc.indptr), [padding]])
         cols = np.repeat(np.append(np.arange(n), n - 1).astype(np.int32), lengths)
         data, rows = (np.pad(a[:count], (0, padding)) for a in (csc.data, csc.indices))
         starts = csc.indptr.astype(np.int32)
