@@ -158,16 +158,16 @@ class BlockPenalty(Penalty):
             ratio, beyond = maxima(*(jnp.where(self.l2 > 0, 0, v) for v in infeasibility))
             mild = jnp.where(beyond > 0, 1 / ratio, 1)
             excess = jnp.maximum(mild * pull - hold, 0)
-            conjugate = excess * (excess * reciprocal(2 * self.l2)) - mild * aligned
+            minus_dual = excess * (excess * reciprocal(2 * self.l2)) - mild * aligned
         else:
             mild = jnp.ones_like(shrink)
-            conjugate = excess * (excess / (2 * self.l2)) - aligned
+            minus_dual = excess * (excess / (2 * self.l2)) - aligned
 
         penalty, ridge = self.terms(x), self.l2 / 2 * size**2
         penalty, shrunk, by_ridge, slackness = sums(
             penalty,
             self._unsigned(penalty - shrink * aligned, x),
-            self._unsigned(penalty + conjugate, x),
+            self._unsigned(penalty + minus_dual, x),
             abs(penalty + ridge - jnp.conj(c) * x),
         )
         shrunk = abs(shrunk) + misfit.gap(shrink)
