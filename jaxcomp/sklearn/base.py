@@ -83,12 +83,6 @@ class LinearModel(BaseEstimator):
         tol = self._default_tols[dtype.name] if self.tol is None else float(self.tol)
         return {"tol": tol, "max_steps": steps}
 
-    def _l1_weights(self, strengths: Any) -> np.ndarray:
-        """Each of `strengths` times each feature's penalty weight."""
-        return scaled_weights(
-            "penalty_weights", self.penalty_weights, self.n_features_in_, strengths
-        )
-
     def _start(self, outputs: int) -> np.ndarray:
         """The last fit's coefficients under `warm_start`, if they have this fit's shape."""
         zeros = np.zeros((outputs, self.n_features_in_))

@@ -40,7 +40,8 @@ class MultiTaskLasso(Regressor):
         if y.ndim == 1:
             raise ValueError("y must have a column for each target; for a single one use Lasso")
         problem = Generalised(self, losses.least_squares, X, y, weights)
-        fits = problem.solve(Weights(self._l1_weights(self.alpha)), self._start(y.shape[1]))
+        l1 = base.scaled_weights("penalty_weights", self.penalty_weights, X.shape[1], self.alpha)
+        fits = problem.solve(Weights(l1), self._start(y.shape[1]))
         self._report(fits.status)
         return self._keep(fits, y)
 

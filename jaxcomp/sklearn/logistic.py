@@ -77,9 +77,6 @@ class _Classifier(ClassifierMixin, base.LinearModel):
             return Generalised(self, losses.logistic, X, targets[:, 1], weights)
         return Generalised(self, losses.multinomial, X, targets, weights)
 
-    def _penalty(self, strength: float, ratio: float) -> Weights:
-        return Weights(self._l1_weights(strength * ratio), strength * (1 - ratio))
-
     def _iterations(self, fits: Fits) -> np.ndarray:
         return -(-fits.num_steps // self._steps_per_iteration)
 
@@ -132,7 +129,7 @@ class SparseLogisticRegression(_Classifier):
         base.require_number(base.fraction("l1_ratio", self.l1_ratio))
         X, y, weights = self._checked(X, y, sample_weight)
         problem = self._problem(X, y, weights)
-        penalty = self._penalty(1 / (self.C * weights.sum()), self.l1_ratio)
+        penalty = Weights.elastic_net(self, 1 / (self.C * weights.sum()), self.l1_ratio)
         fits = problem.solve(penalty, self._start(problem.y.shape[1]))
         self._report(fits.status)
         self.n_iter_ = self._iterations(fits)
@@ -181,9 +178,8 @@ class SparseLogisticRegressionCV(_Classifier, search.CrossValidated):
         if any(np.unique(y[inside > 0]).size < self.classes_.size for inside in folds.weights):
             raise ValueError("cv has a fold whose training rows lack one of the classes")
         scales = 1 / np.outer(folds.weights.sum(axis=1), Cs)
-        paths = [
-            problem.paths(self._penalty(1.0, ratio), folds.weights, scales) for ratio in ratios
-        ]
+        penalties = [Weights.elastic_net(self, 1.0, ratio) for ratio in ratios]
+        paths = [problem.paths(penalty, folds.weights, scales) for penalty in penalties]
         found, given = Fits.stacked(paths, axis=1), routed["scorer"]["score"]
         tried = found.at(slice(1, None))
         scores = [

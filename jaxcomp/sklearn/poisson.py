@@ -52,9 +52,8 @@ class SparsePoissonRegression(RegressorMixin, base.LinearModel):
         X, y = validate_data(self, X, y, accept_sparse="csc", dtype=base.FLOATS, y_numeric=True)
         inputs.enforce(inputs.finite_non_negative("y", y))
         weights = base.as_sample_weight(sample_weight, len(y))
-        l1, l2 = self._l1_weights(self.alpha * self.l1_ratio), self.alpha * (1 - self.l1_ratio)
         problem = Generalised(self, losses.poisson, X, y, weights)
-        fits = problem.solve(Weights(l1, l2), self._start(1))
+        fits = problem.solve(Weights.elastic_net(self, self.alpha, self.l1_ratio), self._start(1))
         self._report(fits.status)
         self.coef_, self.intercept_ = fits.coef[0, 0], fits.intercept[0, 0]
         self.dual_gap_, self.n_iter_ = fits.gap[0], int(fits.num_steps[0])

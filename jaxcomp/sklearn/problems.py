@@ -81,6 +81,13 @@ class Weights(NamedTuple):
     l2: Any = None
     labels: Any = None
 
+    @staticmethod
+    def elastic_net(model: Any, strength: float, ratio: float) -> "Weights":
+        """With the share `ratio` in the L1 term, under the model's `penalty_weights`."""
+        size = model.n_features_in_
+        l1 = base.scaled_weights("penalty_weights", model.penalty_weights, size, strength * ratio)
+        return Weights(l1, strength * (1 - ratio))
+
 
 class Generalised:
     """A loss for `glm`, with a column of y for each output. Fits have a row of `coef` for each."""

@@ -93,9 +93,9 @@ class ElasticNet(Regressor):
         """
         base.require_number(base.fraction("l1_ratio", self.l1_ratio))
         X, y, weights = self._checked(X, y, sample_weight)
-        lam, l2 = self._l1_weights(self.alpha * self.l1_ratio), self.alpha * (1 - self.l1_ratio)
+        penalty = Weights.elastic_net(self, self.alpha, self.l1_ratio)
         problem = LeastSquares(self, X, y, weights)
-        fits = problem.solve(lam, l2, self._start(len(problem.b)))
+        fits = problem.solve(penalty.l1, penalty.l2, self._start(len(problem.b)))
         self._report(fits.status)
         return self._keep(fits, y)
 
@@ -169,8 +169,7 @@ class ElasticNetCV(Regressor, search.CrossValidated):
         self, problem: Generalised, folds: search.Folds, alphas: np.ndarray, ratio: float
     ) -> Fits:
         def paths(strength: float, scales: np.ndarray) -> Fits:
-            penalty = Weights(self._l1_weights(strength * ratio), strength * (1 - ratio))
-            return problem.paths(penalty, folds.weights, scales)
+            return problem.paths(Weights.elastic_net(self, strength, ratio), folds.weights, scales)
 
         # A path's scales are positive, so an alpha of zero is a path without a penalty.
         fits = paths(1.0, np.where(alphas > 0, alphas, 1.0))
@@ -191,7 +190,7 @@ class ElasticNetCV(Regressor, search.CrossValidated):
         if not ratios.all():
             raise ValueError("l1_ratio=0 has no automatic grid: give the values of alphas")
         count = int(check_scalar(self.alphas, "alphas", numbers.Integral, min_val=1))
-        weights = self._l1_weights(1.0)
+        weights = Weights.elastic_net(self, 1.0, 1.0).l1
         free, coef = weights == 0, np.zeros_like(weights)
         if free.any():
             coef = problem.solve(np.where(free, 0, np.inf), 0.0, coef[None]).coef[0]
