@@ -171,6 +171,7 @@ def test_new_data_compiles_nothing_and_a_solution_pickles():
         ({"X": np.ones((M, N), complex)}, TypeError, "X must be real"),
         ({"loss": np.square}, TypeError, "loss must be one of"),
         ({"penalty": 0.1}, TypeError, "penalty"),
+        ({"penalty": jc.prox.l1}, TypeError, r"as `prox.l1\(0.1\)` returns"),
         ({"penalty": jc.prox.l1(np.ones(3))}, ValueError, "weight has shape"),
         ({"tol": -1.0}, ValueError, "tol must be"),
     ],

@@ -131,7 +131,15 @@ def test_a_bad_parameter_is_named(loss, parameters, error, message):
         jc.glm(functools.partial(loss, **parameters), np.eye(2), np.array([0.0, 1.0]))
 
 
-def test_a_missing_value_in_a_frame_is_named():
-    frame = pd.DataFrame({"age": [1.0, 2.0], "dose": pd.array([1, pd.NA], "Int64")})
-    with pytest.raises(ValueError, match="X.*missing value"):
+@pytest.mark.parametrize(
+    ("dose", "error", "message"),
+    [
+        (pd.array([1, pd.NA], "Int64"), ValueError, "has a missing value"),
+        (pd.array([True, pd.NA], "boolean"), ValueError, "has a missing value"),
+        (["low", "high"], TypeError, "must be an array of numbers"),
+    ],
+)
+def test_a_bad_column_of_a_frame_is_named(dose, error, message):
+    frame = pd.DataFrame({"age": [1.0, 2.0], "dose": dose})
+    with pytest.raises(error, match=rf"X\['dose'\] {message}"):
         jc.glm(losses.least_squares, frame, np.ones(2))

@@ -42,11 +42,14 @@ def as_array(name: str, value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries")
     if not isinstance(value, jax.Array):
+        columns = value.items() if hasattr(value, "iloc") and value.ndim == 2 else ()
         try:
             value = jnp.asarray(value) if inputs.is_traced(value) else np.asarray(value)
             # A table with columns of several types arrives as objects.
             value = value.astype(float) if value.dtype == object and value.ndim else value
         except (TypeError, ValueError) as error:
+            for label, column in columns:  # One of them raises an error that names it.
+                as_array(f"{name}[{label!r}]", column)
             if "NAType" in str(error):
                 raise ValueError(f"{name} has a missing value, pandas' NA") from error
             raise TypeError(f"{name} must be an array of numbers") from error
