@@ -160,3 +160,10 @@ class _Single(Operator):
     def adjoint(self, r: Array) -> Array:
         image = self.scaled.adjoint((r / self.unit).astype(np.float32))
         return image.astype(r.dtype) * self.norms * self.unit
+
+    def for_many_solves(self) -> "_Single":
+        return self.replace(scaled=self.scaled.for_many_solves())
+
+    def gram(self, weights: Array | None = None) -> Array:
+        gram = self.scaled.gram(None if weights is None else weights.astype(np.float32))
+        return gram.astype(self.norms.dtype) * jnp.outer(self.norms, self.norms)

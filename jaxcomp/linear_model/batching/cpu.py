@@ -55,7 +55,7 @@ def solve(batch: Batch) -> Result:
 
 
 def _from_guesses(batch: Batch) -> Result:
-    reduced = Reduced.of(batch.data.model)
+    reduced = Reduced.of(batch.data.model, batch.data.model.A.gram())
 
     def guess(task: Task) -> Guess:
         assert isinstance(task.model, Quadratic)

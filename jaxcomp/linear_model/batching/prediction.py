@@ -26,10 +26,11 @@ from jaxcomp.staging.batches import batched
 
 
 class Guess(Struct):
-    """A start, and the iterations that it took."""
+    """A start, and the iterations and the pairs of products with A that it took."""
 
     point: Iterate
     steps: Array
+    products: Array | None = None
 
     def solve(self, task: Task, solve: Solve) -> Result:
         """`solve(task)` from here, unless the task's own start is better."""
@@ -37,8 +38,10 @@ class Guess(Struct):
         point = tree.where(model.value(self.point) <= model.value(own), self.point, own)
         options = task.options.replace(max_steps=task.options.max_steps - self.steps)
         result = solve(task.replace(start=task.start.replace(warm=point), options=options))
-        steps = result.solution.num_steps + self.steps
-        return result.replace(solution=result.solution.replace(num_steps=steps))
+        found = result.solution.replace(num_steps=result.solution.num_steps + self.steps)
+        if self.products is not None:
+            found = found.replace(counts=found.counts.plus(self.products, self.products))
+        return result.replace(solution=found)
 
 
 class Reduced(Struct):
@@ -48,10 +51,8 @@ class Reduced(Struct):
     factor: Array | None
 
     @staticmethod
-    def of(model: Quadratic) -> "Reduced":
-        """Of the model's matrix."""
-        assert isinstance(model.A, Dense)
-        gram = model.A.gram()
+    def of(model: Quadratic, gram: Array) -> "Reduced":
+        """From the `gram` of the model's matrix."""
         if policy.active_set_slots(model, in_batch=False) > len(gram):
             return Reduced(gram, None)
         # Dependent columns, and zero ones, must not stop the factorisation.

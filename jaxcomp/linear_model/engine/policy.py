@@ -190,13 +190,22 @@ def repays_gram(model: Model, members: int) -> bool:
 
 
 def predicts(model: Model, problems: int, options: Options) -> bool:
-    """Whether so many problems on this matrix start from `prediction`, which keeps no history.
+    """Whether so many problems on this matrix start from `prediction`."""
+    return model.is_quadratic and _suits_gram(model, problems, options)
 
-    A small matrix stays in cache, and would not repay the compilation.
-    """
+
+def carries_hessian(model: Model, points: int, options: Options) -> bool:
+    """Whether a path takes its starts from `secant`, whose steps each solve on a Gram matrix."""
+    m, n = model.A.shape
+    is_plain = not model.is_quadratic and model.outputs == 1 and model.has_separate_rows
+    return is_plain and n * n <= 8 * m and _suits_gram(model, points, options)
+
+
+def _suits_gram(model: Model, problems: int, options: Options) -> bool:
+    """Such starts keep no history. A small matrix stays in cache, and would not repay them."""
     m, n = model.A.shape
     is_tall = isinstance(model.A, Dense) and m >= 4 * n and m * n >= 2**18 and n <= native.LONGEST
-    is_plain = model.is_quadratic and model.dtype.kind != "c" and options.history_length is None
+    is_plain = model.dtype.kind != "c" and options.history_length is None
     return is_tall and is_plain and repays_gram(model, problems)
 
 

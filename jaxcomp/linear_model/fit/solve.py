@@ -14,6 +14,7 @@ from jaxcomp.core.struct import Struct
 from jaxcomp.core.tree import PyTree
 from jaxcomp.linear_model.batching import rule
 from jaxcomp.linear_model.batching.prediction import Guess, Reduced
+from jaxcomp.linear_model.batching.secant import Secant
 from jaxcomp.linear_model.batching.task import Result, Solve, Task
 from jaxcomp.linear_model.engine import policy
 from jaxcomp.linear_model.engine.state import Start
@@ -74,42 +75,47 @@ class Fitting(Struct):
         return rule.along_path(in_turn, at_once, self.model, options, batching)
 
     def _in_turn(self, penalty_at: PenaltyAt, points: PyTree, solve: Solve, on_cpu: bool) -> Result:
-        start, guesses, shared = self.start(), None, self
-        start = start.replace(warm=start.point(self.null.posed(self.model)[0]))
+        start, guesses, secant, shared = self.start(), None, None, self
+        posed: Any = self.null.posed(self.model)[0]
+        start = start.replace(warm=start.point(posed))
         # Without convexity, each point is to find the minimum next to the last.
         if is_convex := self.model.penalty.is_convex:
             start = start.replace(trend=jnp.zeros_like(start.target))
-        count = len(jax.tree.leaves(points)[0])
-        if on_cpu and policy.predicts(self.model, count, self.settings.options):
+        count, options = len(jax.tree.leaves(points)[0]), self.settings.options
+        if on_cpu and policy.predicts(posed, count, options):
             guesses = self._guesses(penalty_at, points, start)
         else:
             shared = self.replace(model=self.model.replace(A=self.model.A.for_many_solves()))
-        Carry = tuple[NullFit, Start]
+        if on_cpu and policy.carries_hessian(posed, count, options):
+            secant = Secant.at(posed, start.point(posed))
+        Carry = tuple[NullFit, Start, Array | None]
 
         def one_point(carry: Carry, given: tuple[PyTree, Guess | None]) -> tuple[Carry, Result]:
-            (null, start), (point, guess) = carry, given
+            (null, start, gram), (point, guess) = carry, given
             here = shared.replace(null=null)._with(*penalty_at(point))
             task = here._task(here.null.resumed(here.model, null, start))
-            if guess is None:
-                end = solve(task)
-            else:
+            if guess is not None:
                 moved = here.null.resumed(here.model, self.null, start.replace(warm=guess.point))
-                end = guess.replace(point=moved.warm).solve(task, solve)
+                guess = guess.replace(point=moved.warm)
+            if secant is not None:
+                guess, gram = secant.replace(gram=gram).guess(task)
+            end = solve(task) if guess is None else guess.solve(task, solve)
             assert end.c is not None
             warm = Iterate(end.solution.x, end.r, end.c, end.fit)
             if is_convex:
                 start = start.replace(mode=end.mode, trend=warm.x - start.point(here.model).x)
             is_sound = here.valid & tree.all_finite(warm)
-            following = tree.where(is_sound, (here.null, start.replace(warm=warm)), carry)
+            following = tree.where(is_sound, (here.null, start.replace(warm=warm), gram), carry)
             return control.vary_like(following, carry), _trimmed(here._settled(end))
 
-        first = control.vary_like((self.null, start), self.model, points)
+        gram = None if secant is None else secant.gram
+        first = control.vary_like((self.null, start, gram), self.model, points)
         return lax.scan(one_point, first, (points, guesses))[1]
 
     def _guesses(self, penalty_at: PenaltyAt, points: PyTree, start: Start) -> Guess:
         """The whole path on the Gram matrix, beside the first null fit."""
         model: Any = self.null.posed(self.model)[0]
-        reduced = Reduced.of(model)
+        reduced = Reduced.of(model, model.A.gram())
 
         def one_point(x: Array, point: PyTree) -> tuple[Array, tuple[Array, Array]]:
             penalty, valid = penalty_at(point)
