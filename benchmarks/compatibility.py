@@ -38,6 +38,7 @@ EXPLAINED = {
         "test_1d_multioutput_lasso_and_multitask_lasso_cv",
         "test_warm_start_multitask_lasso",
         "test_enet_ridge_consistency",
+        "test_same_output_sparse_dense_lasso_and_enet_cv",
     ),
     "alpha=0 gives no warning": ("test_lasso_alpha_warning",),
     "groups need no routing": ("test_cv_estimators_reject_params_with_no_routing_enabled",),
