@@ -49,7 +49,7 @@ def as_array(name: str, value: Any) -> Array:
             value = value.astype(float) if value.dtype == object and value.ndim else value
         except (TypeError, ValueError) as error:
             for label, column in columns:  # One of them raises an error that names it.
-                as_array(f"{name}[{label!r}]", column)
+                as_array(f"{name}[{label!r}]", column.astype(object))
             if "NAType" in str(error):
                 raise ValueError(f"{name} has a missing value, pandas' NA") from error
             raise TypeError(f"{name} must be an array of numbers") from error
