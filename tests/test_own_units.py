@@ -203,6 +203,14 @@ def test_random_units_origins_and_a_larger_block_change_nothing(n, dtype):
             assert problem.missed(solution.x) < by_precision(dtype, 8e-6, 2e-8), seed
 
 
+def test_a_small_block_is_resolved_under_the_rounding_of_a_large_one():
+    """Without `verdict.strictness`, about one seed in twenty ends above this limit."""
+    for seed in range(20, 120):
+        problem = Rescaled.draw(seed, 40, 1e4, 1e6)
+        solution = problem.solve(np.float32)
+        assert status_of(solution) == CONVERGED and problem.missed(solution.x) < 8e-6, seed
+
+
 @pytest.mark.slow
 def test_named_methods_claim_nothing_false_in_random_units(dtype):
     claims = 0

@@ -112,9 +112,12 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     problem = problem.replace(metric=Measured.of(problem.penalty, scales.diagonal))
     zero, zeros = jnp.zeros_like(request.value), tree.zeros_like(request.x)
     no, none = jnp.asarray(False), jnp.int32(0)
-    size = tree.norm(tree.multiply(request.x, jax.tree.map(jnp.sqrt, scales.diagonal)))
+    sizes = tree.multiply(request.x, jax.tree.map(jnp.sqrt, scales.diagonal))
+    size = tree.norm(sizes)
     # Where the curvature vanishes at the minimum, the model predicts as little as half.
     allowed = verdict.allowed_error(request.tol, request.value, size, request.fall) / 2
+    if H.matrix is None:
+        allowed *= verdict.strictness(abs(tree.ravel(sizes)[0]))
     known = scales, size, allowed
     first = Newton(zeros, zeros, zero, zero, no, no, no, zeros, zero + 2, *known, none, none)
 

@@ -28,6 +28,18 @@ def allowed_error(tol: Array, value: Array, size: Array, fall: Array) -> Array:
     return jnp.where(abs(value) <= zero, zero, tol * abs(value))
 
 
+def strictness(sizes: Array) -> Array:
+    """The share of that error to allow, so that a block of small variables is resolved too.
+
+    It compares the geometric mean of the non-zero squared `sizes` with their mean, and is 1 for
+    normal entries. Without it, conjugate gradients would stop at the larger block's rounding.
+    """
+    is_used = sizes > 0
+    count = jnp.sum(is_used, dtype=sizes.dtype)
+    typical = jnp.exp(2 * jnp.sum(jnp.log(jnp.where(is_used, sizes, 1))) / count)
+    return jnp.fmax(jnp.fmin(4 * typical * count / jnp.sum(sizes**2), 1), 0.01)
+
+
 def least_curvature(tol: Array, work: Array) -> Array:
     """The lowest to reckon with, relative to the diagonal's, after so many gradients and products.
 
