@@ -24,6 +24,9 @@ from jaxcomp.staging.batches import Batch, batched, size_in_bytes
 # A Newton step may take as many products as the solve has had work, within these bounds. One that
 # gains may be cut short sooner than one that would prove x a minimum.
 _LEAST_BUDGET, _MOST_BUDGET = 50, (2**11, 2**14)
+# Trials rejected in a row, after which the metric is measured again. Near x = 0, the curvature of
+# x·log x can leave it so far behind that a prox rounds x to zero at any L.
+_STALE = 40
 _SHARED = 256  # the size of a batch's common data, over that of x, from which matrix products win
 
 
@@ -75,7 +78,8 @@ class Supervisor(Driver):
         check = self.rule.judge(self.problem, state, check, request, newton)
         if isinstance(method, Guided):
             state = method.adopt(self.problem, state, newton, request.height)
-        loop = loop.replace(diagonal=newton.scales.diagonal)
+        rejections = loop.rejections + (loop.rejections == _STALE)  # Once is enough.
+        loop = loop.replace(diagonal=newton.scales.diagonal, rejections=rejections)
         return self.noted(loop, state, check, loop.num_steps > 0)
 
     def _budgets(self, loop: Loop, work: Array) -> tuple[Array, Array]:
@@ -91,9 +95,8 @@ class Supervisor(Driver):
     def _status(self, state: Any, check: Any, num_steps: Array, rejections: Array) -> Array:
         status = super()._status(state, check, num_steps, rejections)
         if isinstance(self.method, Guided):
-            return jnp.where(
-                (status == RUNNING) & self.method.wants_newton(state), UNDECIDED, status
-            )
+            is_due = self.method.wants_newton(state) | (rejections == _STALE)
+            return jnp.where((status == RUNNING) & is_due, UNDECIDED, status)
         return status
 
 

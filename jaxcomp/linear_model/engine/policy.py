@@ -174,14 +174,17 @@ def mode_after_active_set(model: Model, is_lost: Array, is_tied: Array) -> Array
 
 def is_small(model: Model) -> bool:
     """Whether a member of a batch stays in cache, and within what one native routine can do."""
+    return isinstance(model.A, Dense) and _is_polyhedral(model) and _has_small_shape(model)
+
+
+def _has_small_shape(model: Model) -> bool:
     m, n = model.A.shape
-    plain = isinstance(model.A, Dense) and _is_polyhedral(model)
-    return plain and max(m, n) <= native.LONGEST and m * n <= 2**20
+    return max(m, n) <= native.LONGEST and m * n <= 2**20
 
 
 def affords_qr(model: Model, certificate: Certificate, steps: Array) -> Array:
     """On a large problem FISTA is the cheaper fallback, unless it is slow or misses the support."""
-    return is_small(model) | ~is_resolved(model, certificate) | (steps > LAST_RESORT)
+    return _has_small_shape(model) | ~is_resolved(model, certificate) | (steps > LAST_RESORT)
 
 
 def repays_gram(model: Model, members: int) -> bool:
