@@ -35,7 +35,10 @@ def test_entropy_with_a_weight_far_below_rounding(dtype):
         return solution.x, solution
 
     v = np.array([0, -1, -70], dtype)
-    jacobian, solution = jax.jit(jax.jacfwd(weights, has_aux=True))(v)
+    solve = jax.jit(jax.jacfwd(weights, has_aux=True))
+    for second in np.linspace(0.5, 2, 16):  # Some of these outrun the metric.
+        assert solve(np.array([0, -second, -50], dtype))[1].converged
+    jacobian, solution = solve(v)
     p, atol = special.softmax(v), 1e-5 if dtype == np.float32 else 1e-9
     assert status_of(solution) == jc.Status.CONVERGED
     np.testing.assert_allclose(solution.x, p, atol=atol)
