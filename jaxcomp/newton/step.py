@@ -117,7 +117,7 @@ def newton_step(problem: Problem, request: Request) -> Newton:
     # Where the curvature vanishes at the minimum, the model predicts as little as half.
     allowed = verdict.allowed_error(request.tol, request.value, size, request.fall) / 2
     if H.matrix is None:
-        allowed *= verdict.strictness(abs(tree.ravel(sizes)[0]))
+        allowed *= verdict.strictness(sizes)
     known = scales, size, allowed
     first = Newton(zeros, zeros, zero, zero, no, no, no, zeros, zero + 2, *known, none, none)
 

@@ -1,5 +1,6 @@
 """What the statuses of `minimize` mean, whether its penalty has a prox or is a sum."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,16 +29,17 @@ def allowed_error(tol: Array, value: Array, size: Array, fall: Array) -> Array:
     return jnp.where(abs(value) <= zero, zero, tol * abs(value))
 
 
-def strictness(sizes: Array) -> Array:
+def strictness(sizes: PyTree) -> Array:
     """The share of that error to allow, so that a block of small variables is resolved too.
 
     It compares the geometric mean of the non-zero squared `sizes` with their mean, and is 1 for
     normal entries. Without it, conjugate gradients would stop at the larger block's rounding.
     """
-    is_used = sizes > 0
-    count = jnp.sum(is_used, dtype=sizes.dtype)
-    typical = jnp.exp(2 * jnp.sum(jnp.log(jnp.where(is_used, sizes, 1))) / count)
-    return jnp.fmax(jnp.fmin(4 * typical * count / jnp.sum(sizes**2), 1), 0.01)
+    sizes = jax.tree.map(jnp.abs, sizes)
+    count = tree.total(jax.tree.map(lambda size: (size > 0).astype(size.dtype), sizes))
+    logs = tree.total(jax.tree.map(lambda size: jnp.log(jnp.where(size > 0, size, 1)), sizes))
+    ratio = jnp.exp(2 * logs / count) * count / tree.inner(sizes, sizes)
+    return jnp.fmax(jnp.fmin(4 * ratio, 1), 0.01)
 
 
 def least_curvature(tol: Array, work: Array) -> Array:
