@@ -43,7 +43,12 @@ class _Point(Struct):
 
 
 class _Search(Struct):
-    """The best point, the Hessian as in `Secant`, the steps, and their solver's iterations."""
+    """The best point, and the Hessian as in `Secant`.
+
+    Attributes:
+        steps: the pairs of products with A: one for each step, and one for each exact check.
+        iterations: those of the steps' solver.
+    """
 
     point: _Point
     gram: Array

@@ -83,7 +83,7 @@ class Fitting(Struct):
             start = start.replace(trend=jnp.zeros_like(start.target))
         count, options = len(jax.tree.leaves(points)[0]), self.settings.options
         if on_cpu and policy.predicts(posed, count, options):
-            guesses = self._guesses(penalty_at, points, start)
+            guesses = self._guesses(posed, penalty_at, points, start)
         else:
             shared = self.replace(model=self.model.replace(A=self.model.A.for_many_solves()))
         if on_cpu and policy.carries_hessian(posed, count, options):
@@ -112,9 +112,8 @@ class Fitting(Struct):
         first = control.vary_like((self.null, start, gram), self.model, points)
         return lax.scan(one_point, first, (points, guesses))[1]
 
-    def _guesses(self, penalty_at: PenaltyAt, points: PyTree, start: Start) -> Guess:
-        """The whole path on the Gram matrix, beside the first null fit."""
-        model: Any = self.null.posed(self.model)[0]
+    def _guesses(self, model: Any, penalty_at: PenaltyAt, points: PyTree, start: Start) -> Guess:
+        """The whole path on the Gram matrix, for the `model` that the first null fit poses."""
         reduced = Reduced.of(model, model.A.gram())
 
         def one_point(x: Array, point: PyTree) -> tuple[Array, tuple[Array, Array]]:
